@@ -1,0 +1,1 @@
+"""Ranking, usefulness and diagnostics."""

@@ -1,0 +1,63 @@
+"""The application, and how it ends: one message and an exit code, never a traceback."""
+
+import signal
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import calibrate
+from calibrate.errors import InputError, InputWarning
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"calibrate {calibrate.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Find out which growth rules explain real trees."""
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    warnings.showwarning = _show_warning
+    warnings.simplefilter("default", InputWarning)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # A Windows code page lacks some characters.
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="calibrate")
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"error: {place}{error.strerror or error}", file=sys.stderr)
+        wrong_path = (
+            FileNotFoundError
+            | FileExistsError
+            | IsADirectoryError
+            | NotADirectoryError
+            | PermissionError
+        )
+        sys.exit(2 if isinstance(error, wrong_path) else 1)

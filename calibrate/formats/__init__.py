@@ -1,0 +1,1 @@
+"""Files: clouds, cylinder models, measurement tables and parameter sets."""

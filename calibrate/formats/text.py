@@ -1,0 +1,70 @@
+"""Decoding text files, however they were saved."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from calibrate.errors import InputError
+
+TEXT_LIMIT_BYTES = 256 * 2**20
+SETTINGS_LIMIT_BYTES = 4 * 2**20
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def require_file(path: Path, limit_bytes: int | None = None) -> None:
+    """Refuse a path that is missing, a folder, empty or too large."""
+    if not path.exists():
+        raise InputError(f"{path}: no such file; check the path")
+    if not path.is_file():
+        raise InputError(f"{path}: is not a file; name a file")
+    size_bytes = path.stat().st_size
+    if size_bytes == 0:
+        raise InputError(f"{path}: the file is empty; save or copy it again")
+    if limit_bytes is not None and size_bytes > limit_bytes:
+        raise InputError(
+            f"{path}: {size_bytes / 2**20:.0f} MiB is over the limit of "
+            f"{limit_bytes / 2**20:.0f} MiB for this kind of file; check that it is the right one"
+        )
+
+
+def detect_encoding(head: bytes) -> str:
+    """Name the encoding of a file from its first bytes, or from all of them."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if head.startswith(mark):
+            return encoding
+    sample = head[:4096]
+    for encoding, high_bytes in (("utf-16-le", sample[1::2]), ("utf-16-be", sample[::2])):
+        if high_bytes.count(0) > 0.4 * len(sample):
+            return encoding
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def read_text(path: Path, limit_bytes: int = TEXT_LIMIT_BYTES) -> str:
+    """Read UTF-8, UTF-16, UTF-32 or Windows-1252, with every kind of line end made plain."""
+    require_file(path, limit_bytes)
+    content = path.read_bytes()
+    text = content.decode(detect_encoding(content), errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: holds binary data where text was expected; check the file")
+    return re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, SETTINGS_LIMIT_BYTES)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None

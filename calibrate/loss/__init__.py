@@ -1,0 +1,1 @@
+"""Targets, the terms of the loss and their weights."""

@@ -1,0 +1,160 @@
+"""What a growth model must provide to be simulated, calibrated and ranked."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from calibrate.errors import InputError, unknown_name
+from calibrate.formats.parameter_sets import ParameterSet
+from calibrate.tree.table import Tree
+
+YEAR_LIMIT = 500
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One number of a model.
+
+    Attributes
+    ----------
+    name, default : its name, in whole words, and its value in the model's default set
+    bounds : the range searched when it is fitted; None for a setting, which is fitted only if
+        an experiment gives it bounds
+    limits : the range outside which a value is refused
+    unit, description : for people
+    symbol : the paper's name for it, accepted wherever `name` is
+    whole : it counts something, so it is a whole number and is never fitted
+    stepwise : it acts through rounding, so the loss has no slope along it
+    curve : the curve that it shapes; setting it discards knots imported for that curve
+    """
+
+    name: str
+    default: float
+    bounds: tuple[float, float] | None = None
+    _: KW_ONLY
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    unit: str = ""
+    description: str = ""
+    symbol: str = ""
+    whole: bool = False
+    stepwise: bool = False
+    curve: str = ""
+
+
+@dataclass(frozen=True)
+class Observable:
+    """A quantity of a model's own, which a table of measurements may hold as a column.
+
+    It adds a term of its own name to the loss: the sum of squared errors, each divided by the
+    mean square of the measured values, times `weight`.
+    """
+
+    name: str
+    _: KW_ONLY
+    unit: str = ""
+    description: str = ""
+    weight: float = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stage:
+    """A growing tree at the end of one year. Its callables hold until the next is asked for.
+
+    Attributes
+    ----------
+    age : years since germination or planting
+    history : that year's row of `history.csv`. A value under the name of a measurement, such
+        as `height_m`, is only for the record.
+    tree : builds the tree in 3D, or is None for a model without geometry
+    observe : gives a measurement or one of the model's observables by name, where the model has
+        it without building the tree, and None where the tree should be measured instead.
+        A value at a position is asked for as `name[position]`.
+    acted : for each rule in use, how often it has changed the outcome so far
+    """
+
+    age: int
+    history: Mapping[str, float] = field(default_factory=dict)
+    tree: Callable[[], Tree] | None = None
+    observe: Callable[[str], float | None] = lambda name: None
+    acted: Mapping[str, int] = field(default_factory=dict)
+
+
+class GrowthEnded(Exception):
+    """The tree died or outgrew a limit. This is an outcome, scored from its last stage."""
+
+    def __init__(self, status: Literal["dead", "oversize"], reason: str) -> None:
+        super().__init__(reason)
+        self.status = status
+
+
+class Model(ABC):
+    """A growth model. A subclass needs only `name`, `parameters` and `grow`."""
+
+    name: str
+    parameters: Sequence[Parameter] = ()
+    observables: Sequence[Observable] = ()
+    stochastic: bool = False
+    default_years: int = 20
+
+    @abstractmethod
+    def grow(self, parameters: ParameterSet, years: int) -> Iterator[Stage]:
+        """Yield the tree at ages 1 to `years`, or raise `GrowthEnded` on the way.
+
+        `parameters` is complete and checked. The same set, whose `seed` is the only source of
+        randomness, must give the same tree, and a stage must not depend on `years`.
+        Yielding age 0 first lets a tree that dies at once be scored from its seedling.
+        """
+
+    def combinations(self) -> Sequence[str]:
+        """The rule combinations that `rules = "all"` stands for."""
+        return (self.name,)
+
+    def canonical_rules(self, rules: str) -> str:
+        """Spell a combination the one way it is stored, or raise `InputError`."""
+        if rules not in self.combinations():
+            raise InputError(unknown_name("rules", rules, self.combinations()))
+        return rules
+
+    def baskets(self, rules: str) -> Mapping[str, str]:
+        """What a combination takes from each basket, "" for nothing; the main basket first."""
+        return {"rules": rules}
+
+    def fitted(self, rules: str) -> Sequence[str]:
+        """The parameters that a search frees for a combination, unless told otherwise."""
+        return [parameter.name for parameter in self.parameters if parameter.bounds]
+
+    def uses(self, rules: str, name: str) -> bool:
+        """Whether a parameter can affect a combination's tree."""
+        return True
+
+    def built_in_sets(self) -> Mapping[str, ParameterSet]:
+        """Named sets, the default first. What a set leaves out takes the parameter's default."""
+        return {self.name: ParameterSet(model=self.name, source="the model's defaults")}
+
+    def complete(self, parameters: ParameterSet) -> ParameterSet:
+        """Check curves, options and relations between values, and add the missing defaults.
+
+        Raises `InputError`. Names and limits of `values` have been checked already.
+        """
+        for kind, given in (("curve", parameters.curves), ("option", parameters.options)):
+            if given:
+                raise InputError(unknown_name(kind, next(iter(given)), ()))
+        return parameters
+
+    def shaped_curves(self, parameters: ParameterSet) -> Mapping[str, Sequence[Sequence[float]]]:
+        """The knots of the curves that the fitted parameters shape, by title, for the report."""
+        return {}
+
+    def read_folder(self, folder: Path, rules: str | None) -> tuple[ParameterSet, list[str]] | None:
+        """Read another program's parameter folder; None if it is not this model's.
+
+        Returns the set, and lines that say what was taken, ignored and defaulted.
+        """
+        return None
+
+    def write_folder(self, parameters: ParameterSet, folder: Path) -> list[str]:
+        """Write a folder for another program; return lines on what it could not hold."""
+        raise InputError(f"model '{self.name}' has no folder format; keep the TOML file")

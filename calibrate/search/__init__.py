@@ -1,0 +1,1 @@
+"""Searches. They know only vectors, bounds and losses."""

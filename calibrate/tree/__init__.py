@@ -1,0 +1,1 @@
+"""The Tree table, its validation and its measurements."""

@@ -1,0 +1,93 @@
+"""Measurements of a tree, the same for a scanned one and a simulated one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from calibrate.arrays import Floats, Integers
+from calibrate.compiled import kernel
+from calibrate.tree.crown import crown_radius_m
+from calibrate.tree.table import Tree
+
+BREAST_HEIGHT_M = 1.3
+SHARED_ORDERS = 6
+# Without needles to go by, a branch this much shorter than the longest is a stub or a sprout.
+_STUB_SHARE = 0.05
+
+
+def has_needles(tree: Tree) -> bool:
+    return bool((tree.needle_area_m2 > 0).any())
+
+
+def height_m(tree: Tree) -> float:
+    """The highest point above the stem base."""
+    tips = tree.start[:, 2] + tree.axis[:, 2] * tree.length_m
+    return float(max(tips.max(), tree.start[:, 2].max()) - tree.start[0, 2])
+
+
+def dbh_cm(tree: Tree) -> float | None:
+    """Diameter of the stem 1.3 m above its base; None if the stem ends below that."""
+    stem = np.flatnonzero(tree.order == 1)
+    tips_m = tree.start[stem, 2] - tree.start[0, 2] + tree.axis[stem, 2] * tree.length_m[stem]
+    reaching = stem[tips_m >= BREAST_HEIGHT_M]
+    return float(200 * tree.radius_m[reaching[0]]) if len(reaching) else None
+
+
+def crown_base_m(tree: Tree) -> float | None:
+    """Where the lowest branch with needles, or of any size in a bare tree, joins the stem."""
+    branches = np.flatnonzero((tree.order > 1) & (tree.order[tree.parent] == 1))
+    if has_needles(tree):
+        branches = branches[subtree_totals(tree.parent, tree.needle_area_m2)[branches] > 0]
+    elif len(branches):
+        lengths_m = subtree_totals(tree.parent, tree.length_m)[branches]
+        branches = branches[lengths_m >= _STUB_SHARE * lengths_m.max()]
+    if not len(branches):
+        return None
+    return max(0.0, float(tree.start[branches, 2].min() - tree.start[0, 2]))
+
+
+def length_share(tree: Tree) -> Floats:
+    """The share of all length in each of orders 1 to 6 (Sievänen et al. 2018, Eq. 12e)."""
+    by_order_m = np.bincount(tree.order, tree.length_m, minlength=SHARED_ORDERS + 1)
+    return by_order_m[1 : SHARED_ORDERS + 1] / (by_order_m.sum() or 1.0)
+
+
+@kernel
+def subtree_totals(parent: Integers, values: Floats) -> Floats:
+    """Sum a column over each segment and all it bears. Unknown values count as nothing."""
+    totals = np.zeros(len(parent))
+    for i in range(len(parent) - 1, -1, -1):
+        if not np.isnan(values[i]):
+            totals[i] += values[i]
+        if i > 0:
+            totals[parent[i]] += totals[i]
+    return totals
+
+
+def _known_total(column: Floats) -> float | None:
+    known = column[~np.isnan(column)]
+    return float(known.sum()) if len(known) else None
+
+
+def _volumes_l(tree: Tree) -> Floats:
+    return 1000 * np.pi * tree.radius_m**2 * tree.length_m
+
+
+MEASUREMENTS: dict[str, Callable[[Tree], Any]] = {
+    "height_m": height_m,
+    "dbh_cm": dbh_cm,
+    "crown_base_m": crown_base_m,
+    "crown_radius_m": lambda tree: crown_radius_m(tree, by_needles=has_needles(tree)),
+    "needle_area_m2": lambda tree: _known_total(tree.needle_area_m2),
+    "needle_mass_kg": lambda tree: _known_total(tree.needle_mass_kg),
+    "volume_l": lambda tree: float(_volumes_l(tree).sum()),
+    "stem_volume_l": lambda tree: float(_volumes_l(tree)[tree.order == 1].sum()),
+    "segments": len,
+    "length_share": lambda tree: length_share(tree).tolist(),
+}
+
+
+def measure(tree: Tree) -> dict[str, Any]:
+    """Return every measurement by name; None where it is unknown."""
+    return {name: function(tree) for name, function in MEASUREMENTS.items()}

@@ -1,0 +1,118 @@
+"""The Tree: cylinders as columns, parents before children."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from calibrate.arrays import Floats, Integers
+from calibrate.errors import InputError
+from calibrate.tree.validation import check_geometry, parents_first
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tree:
+    """A measured or simulated tree, one row per segment. Unknown values are NaN.
+
+    Build one with `Tree.from_columns`, which checks the values and puts the rows in order.
+
+    Attributes
+    ----------
+    parent : row of the segment that bears this one, always an earlier row; -1 for the root
+    order : Gravelius order; the stem is 1
+    start : (n, 3) base of the cylinder in metres, z up
+    axis : (n, 3) unit direction
+    length_m, radius_m : size of the wood
+    needle_area_m2 : all-sided area of needles or leaves
+    needle_mass_kg : their dry mass
+    age : years since the segment formed
+    """
+
+    parent: Integers
+    order: Integers
+    start: Floats
+    axis: Floats
+    length_m: Floats
+    radius_m: Floats
+    needle_area_m2: Floats
+    needle_mass_kg: Floats
+    age: Floats
+
+    def __post_init__(self) -> None:
+        # Kernels do not check bounds, so this much must hold for every Tree.
+        count = len(self.parent)
+        for field in fields(self):
+            dtype = np.int64 if field.name in ("parent", "order") else np.float64
+            column = np.require(getattr(self, field.name), dtype, ["C", "W", "A"])
+            if column.shape != ((count, 3) if field.name in ("start", "axis") else (count,)):
+                raise InputError(f"tree: {field.name} has shape {column.shape} for {count} rows")
+            object.__setattr__(self, field.name, column)
+        borne = self.parent[1:]
+        if (
+            not count
+            or self.parent[0] != -1
+            or ((borne < 0) | (borne > np.arange(count - 1))).any()
+        ):
+            raise InputError("tree: parents must come before children; use Tree.from_columns")
+
+    @classmethod
+    def from_columns(
+        cls,
+        *,
+        parent: ArrayLike,
+        order: ArrayLike,
+        start: ArrayLike,
+        axis: ArrayLike,
+        length_m: ArrayLike,
+        radius_m: ArrayLike,
+        needle_area_m2: ArrayLike = np.nan,
+        needle_mass_kg: ArrayLike = np.nan,
+        age: ArrayLike = np.nan,
+        source: str = "tree",
+    ) -> Tree:
+        """Check columns given in any row order. `source` names them in an error."""
+        parents = np.asarray(parent, dtype=np.int64)
+        rows = parents_first(parents, source)
+        given = {
+            "order": order,
+            "start": start,
+            "axis": axis,
+            "length_m": length_m,
+            "radius_m": radius_m,
+            "needle_area_m2": needle_area_m2,
+            "needle_mass_kg": needle_mass_kg,
+            "age": age,
+        }
+        columns = check_geometry(given, len(parents), source)
+        new_row = np.append(np.argsort(rows), -1)
+        return cls(new_row[parents[rows]], **{name: columns[name][rows] for name in given})
+
+    def __len__(self) -> int:
+        return len(self.parent)
+
+    def __repr__(self) -> str:
+        return f"<Tree of {len(self)} segments>"
+
+    @property
+    def end(self) -> Floats:
+        """The (n, 3) tips of the cylinders."""
+        return self.start + self.axis * self.length_m[:, None]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the columns of the tree CSV."""
+        import pandas as pd
+
+        columns = {}
+        for field in fields(self):
+            column = getattr(self, field.name)
+            if column.ndim == 1:
+                columns[field.name] = column
+            else:
+                columns |= {f"{field.name}_{x}": column[:, i] for i, x in enumerate("xyz")}
+        return pd.DataFrame(columns)

@@ -1,0 +1,37 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """Other people's scans, tables and reference runs, which the repository cannot hold."""
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the reference data is not in ../shared/data")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def command():
+    """Run `calibrate` as a user does, and check its exit code and that it shows no traceback."""
+
+    def run(*arguments, code=0, **options):
+        result = subprocess.run(
+            [sys.executable, "-m", "calibrate", *map(str, arguments)],
+            capture_output=True,
+            text=True,
+            encoding="utf-8",
+            **options,
+        )
+        assert "Traceback" not in result.stderr, result.stderr
+        assert result.returncode == code, result.stderr
+        return result
+
+    return run
