@@ -36,6 +36,11 @@ def require_file(path: Path, limit_bytes: int | None = None) -> None:
         )
 
 
+def read_head(path: Path, size_bytes: int) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(size_bytes)
+
+
 def detect_encoding(head: bytes) -> str:
     """Name the encoding of a file from its first bytes, or from all of them."""
     for mark, encoding in _BYTE_ORDER_MARKS:
@@ -52,14 +57,18 @@ def detect_encoding(head: bytes) -> str:
     return "utf-8"
 
 
+def decode(content: bytes) -> str:
+    text = content.decode(detect_encoding(content), errors="replace")
+    return re.sub(r"\r\r?\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+
+
 def read_text(path: Path, limit_bytes: int = TEXT_LIMIT_BYTES) -> str:
     """Read UTF-8, UTF-16, UTF-32 or Windows-1252, with every kind of line end made plain."""
     require_file(path, limit_bytes)
-    content = path.read_bytes()
-    text = content.decode(detect_encoding(content), errors="replace")
+    text = decode(path.read_bytes())
     if "\0" in text:
         raise InputError(f"{path}: holds binary data where text was expected; check the file")
-    return re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    return text
 
 
 def read_toml(path: Path) -> dict[str, Any]:

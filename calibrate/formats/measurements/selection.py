@@ -1,0 +1,78 @@
+"""Finding a column by its header, and choosing rows by their values."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from calibrate.arrays import Flags
+from calibrate.errors import InputError, unknown_name
+from calibrate.formats.sheets import Sheet
+from calibrate.formats.sheets.numbers import to_number
+from calibrate.formats.units import name_key, split_header
+
+
+def matching_columns(header: list[str], name: str) -> list[int]:
+    """The columns of that name: exactly, or but for case and punctuation, or but for a unit."""
+    for same in (
+        lambda other: other == name.strip(),
+        lambda other: name_key(other) == name_key(name),
+        lambda other: split_header(other)[0] == name_key(name),
+    ):
+        if found := [place for place, other in enumerate(header) if other and same(other)]:
+            return found
+    return []
+
+
+def find_column(table: Sheet, name: str) -> int:
+    found = matching_columns(table.header, name)
+    if not found:
+        known = filter(None, table.header)
+        raise InputError(f"{table.source}: {unknown_name('column', name, known)}")
+    if len(found) > 1:
+        raise InputError(
+            f"{table.source}: columns {found[0] + 1} and {found[1] + 1} are both '{name}'; "
+            "rename or remove one"
+        )
+    return found[0]
+
+
+def filter_rows(table: Sheet, where: Mapping[str, object]) -> None:
+    """Keep the rows that meet every condition."""
+    # Ranges come last, so that they read numbers only in rows that are otherwise wanted.
+    for name, condition in sorted(where.items(), key=lambda item: isinstance(item[1], Mapping)):
+        column = find_column(table, name)
+        if isinstance(condition, Mapping):
+            kept = _in_range(table, column, condition)
+        else:
+            choices = condition if isinstance(condition, list | tuple | set) else [condition]
+            accepted = {_comparable(str(choice), {"."}) for choice in choices}
+            cells = table.cells(column)
+            kept = np.array([_comparable(cell, table.marks) in accepted for cell in cells])
+        if not kept.any():
+            present = list(dict.fromkeys(table.cells(column)))
+            raise InputError(
+                f"{table.source}: no row is left with '{name}' = {condition!r}; the column has "
+                f"{', '.join(present[:12])}{', ...' if len(present) > 12 else ''}"
+            )
+        table.keep(np.flatnonzero(kept).tolist())
+
+
+def _comparable(cell: str, marks: set[str]) -> str | float:
+    with suppress(ValueError):
+        if not np.isnan(number := to_number(cell, marks)):
+            return number
+    return " ".join(cell.casefold().split())
+
+
+def _in_range(table: Sheet, column: int, limits: Mapping[str, object]) -> Flags:
+    bounds = {"min": -np.inf, "max": np.inf}
+    for key, value in limits.items():
+        if key not in bounds or isinstance(value, bool) or not isinstance(value, int | float):
+            raise InputError(
+                f"{table.source}: the filter on '{table.header[column]}' has {key} = {value!r}; "
+                "a range is written { min = 10, max = 40 }"
+            )
+        bounds[key] = value
+    values = table.numbers(column)
+    return (values >= bounds["min"]) & (values <= bounds["max"])

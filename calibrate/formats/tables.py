@@ -1,0 +1,29 @@
+"""Writing a table as CSV."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from calibrate.atomic import replacing
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def as_text(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if not isinstance(cell, str):
+        return cell
+    # A bare carriage return is not quoted by every Python, and would start a new row.
+    cell = cell.replace("\r\n", "\n").replace("\r", "\n")
+    return f"'{cell}" if cell.lstrip().startswith(_FORMULA_STARTS) else cell
+
+
+def write_table(frame: pd.DataFrame, path: Path) -> None:
+    """Write the columns, not the index. Floats read back exactly; unknown values are empty."""
+    safe = frame.rename(columns=as_text)
+    for place, dtype in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            cells = [as_text(cell) for cell in frame.iloc[:, place]]
+            safe.isetitem(place, pd.Series(cells, index=frame.index, dtype=object))
+    with replacing(Path(path)) as partial:
+        safe.to_csv(partial, index=False, encoding="utf-8", lineterminator="\n", compression=None)

@@ -1,0 +1,73 @@
+"""Units, and telling the name in a column's header from its unit."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+from calibrate.errors import InputError, unknown_name
+
+# How many of each unit make a metre, a square metre, a kilogram of dry mass or a year.
+# Dividing by these gives the nearest float to the decimal value; multiplying would not.
+LENGTH = {"m": 1.0, "dm": 10.0, "cm": 100.0, "mm": 1000.0, "ft": 1 / 0.3048, "in": 1 / 0.0254}
+AREA = {"m2": 1.0, "dm2": 1e2, "cm2": 1e4, "mm2": 1e6}
+MASS = {"kg": 1.0, "g": 1e3, "mg": 1e6, "kgC": 0.5, "gC": 500.0}
+TIME = {"years": 1.0, "months": 12.0}
+
+_SPELLINGS = {unit.lower(): unit for unit in LENGTH | AREA | MASS | TIME} | {
+    spelling: unit
+    for unit, spellings in {
+        "m": "metre metres meter meters",
+        "cm": "centimetres centimeters",
+        "mm": "millimetres millimeters",
+        "ft": "feet",
+        "in": "inch inches",
+        "g": "grams",
+        "years": "year yr yrs y a v vuotta jahre ar ans",
+    }.items()
+    for spelling in spellings.split()
+}
+_AGES = ("age", "ika", "alter", "alder")
+# Words after a unit that leave it as it is.
+_REMARKS = re.compile(r"(dry|weight|mass|matter|dw|dm|/?tree|per|1|all|sided)*")
+
+
+def _words(text: str) -> list[str]:
+    plain = unicodedata.normalize("NFKD", text[:200]).casefold()
+    plain = "".join(c for c in plain if not unicodedata.combining(c) and c != "^")
+    return re.findall(r"[^\W_]+|[/%]", re.sub(r"1[.,]30? ?m\b", "13", plain))
+
+
+def name_key(text: str) -> str:
+    """Spell a name without case, accents, spaces and punctuation."""
+    return "".join(_words(text))
+
+
+def unit_named(text: str) -> str | None:
+    """The usual symbol of a unit, or None if the text is not one."""
+    return _SPELLINGS.get(name_key(text))
+
+
+def per_base_unit(unit: str, units: dict[str, float], place: str) -> float:
+    """How many of a unit that the user named make the base unit."""
+    symbol = unit_named(unit)
+    if symbol not in units:
+        raise InputError(f"{place}: {unknown_name('unit', unit, units)}")
+    return units[symbol]
+
+
+@lru_cache(maxsize=4096)
+def split_header(header: str) -> tuple[str, str | None]:
+    """Split 'Tree height (cm)' into ('treeheight', 'cm'). The unit is None if there is none."""
+    words = _words(header)
+    for place in range(1, len(words)):
+        unit, rest = words[place], words[place + 1 :]
+        if unit in ("kg", "g") and rest[:1] in (["c"], ["carbon"]):
+            unit, rest = unit + "c", rest[1:]
+        if unit in _SPELLINGS and _REMARKS.fullmatch("".join(rest)):
+            name = words[:place]
+            if name[-1] in ("in", "/") and len(name) > 1:
+                name.pop()
+            # The y of 'start_y' is no year.
+            if _SPELLINGS[unit] not in TIME or len(unit) > 1 or "".join(name).endswith(_AGES):
+                return "".join(name), _SPELLINGS[unit]
+    return "".join(words), None
