@@ -10,5 +10,5 @@ from calibrate.cli.application import app, main
 __all__ = ["app", "main"]
 
 # Each module registers its commands; help lists them in this order.
-for _module in ():
+for _module in ("experiments", "results", "simulate", "scans", "trees", "convert", "params"):
     import_module(f"calibrate.cli.{_module}")

@@ -20,10 +20,10 @@ class CrownPoints(NamedTuple):
     weight: Floats
 
 
-def crown_points(tree: Tree, weight: Floats) -> CrownPoints:
+def crown_points(tree: Tree, weight: Floats, piece_m: float = _PIECE_M) -> CrownPoints:
     """Spread each segment's weight along it. Segments without weight are left out."""
     stem_m = _stem_line(tree.order, tree.start, tree.axis, tree.length_m)
-    return CrownPoints(*_spread(tree.start, tree.axis, tree.length_m, weight, stem_m))
+    return CrownPoints(*_spread(tree.start, tree.axis, tree.length_m, weight, stem_m, piece_m))
 
 
 def crown_radius_m(tree: Tree, *, by_needles: bool) -> float:
@@ -53,12 +53,12 @@ def _stem_line(order: Integers, start: Floats, axis: Floats, length_m: Floats) -
 
 @kernel
 def _spread(
-    start: Floats, axis: Floats, length_m: Floats, weight: Floats, stem_m: Floats
+    start: Floats, axis: Floats, length_m: Floats, weight: Floats, stem_m: Floats, piece_m: float
 ) -> tuple[Floats, Floats]:
     pieces = np.zeros(len(weight), np.int64)
     for i in range(len(weight)):
         if weight[i] > 0:
-            pieces[i] = int(length_m[i] / _PIECE_M) + 1
+            pieces[i] = int(length_m[i] / piece_m) + 1
     position_m, shares = np.empty((pieces.sum(), 3)), np.empty(pieces.sum())
     point, below, top = 0, 0, stem_m.shape[1] - 1
     for i in range(len(weight)):

@@ -1,0 +1,59 @@
+"""Options that several commands share, and how results are printed."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from calibrate.errors import InputError
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+Jobs = Annotated[int | None, typer.Option(min=1, help="Worker processes [default: every core].")]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Use the workers of this dask.distributed scheduler."),
+]
+Rules = Annotated[str | None, typer.Option(help="For example ebh+budview+boost.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter. May be repeated."),
+]
+Plugins = Annotated[
+    list[Path] | None,
+    typer.Option("--plugin", help="A Python file with a rule or model of your own, to be run."),
+]
+
+
+def parse_settings(settings: Sequence[str] | None, flag: str = "--set") -> dict[str, float]:
+    values = {}
+    for setting in settings or ():
+        name, _, number = setting.partition("=")
+        try:
+            values[name.strip()] = float(number)
+        except ValueError:
+            raise InputError(f"{flag} {setting}: write NAME=NUMBER, with a decimal point") from None
+    return values
+
+
+def load_plugins(paths: Sequence[Path] | None) -> None:
+    from calibrate.models.registry import load_plugin
+
+    for path in paths or ():
+        load_plugin(path)
+
+
+def print_values(values: dict[str, Any], as_json: bool) -> None:
+    def text(value: Any) -> str:
+        if isinstance(value, list):
+            return " ".join(f"{share:.3f}" for share in value)
+        if isinstance(value, float):
+            return f"{value:.5g}"
+        return "unknown" if value is None else str(value)
+
+    if as_json:
+        print(json.dumps(values, indent=2))
+    else:
+        width = max(map(len, values))
+        print("\n".join(f"{name:{width}}  {text(value)}" for name, value in values.items()))

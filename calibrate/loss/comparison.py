@@ -1,0 +1,131 @@
+"""A stage of a simulated tree against the targets of its age (Sievänen et al. 2018, Eq. 12)."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from calibrate.arrays import Floats, Integers
+from calibrate.errors import InputError
+from calibrate.loss.density import NO_NEEDLES, Density
+from calibrate.loss.targets import BRANCH_RADIUS, TERM_OF_MEASUREMENT, Target
+from calibrate.models.protocol import Stage
+from calibrate.tree.crown import crown_radius_m
+from calibrate.tree.measurements import MEASUREMENTS, has_needles, length_share
+from calibrate.tree.table import Tree
+
+_SHARES, _DENSITY = "length_share", "needle_density"
+
+
+class Observer:
+    """Measures a stage. Its tree is built once, and only if the model cannot answer itself."""
+
+    def __init__(self, stage: Stage) -> None:
+        self._stage = stage
+
+    @cached_property
+    def tree(self) -> Tree:
+        if self._stage.tree is None:
+            raise InputError("the target is a 3D tree, but the model gives none")
+        return self._stage.tree()
+
+    def value(self, name: str) -> float:
+        value = self._stage.observe(name)
+        if value is not None:
+            return value
+        if self._stage.tree is None or name not in TERM_OF_MEASUREMENT:
+            raise InputError(f"the model gives no {name} at age {self._stage.age}")
+        if name == BRANCH_RADIUS:
+            return crown_radius_m(self.tree, by_needles=False)
+        value = MEASUREMENTS[name](self.tree)
+        if value is None:  # Too short to have a DBH, or without a crown below its top.
+            return self.value("height_m") if name == "crown_base_m" else 0.0
+        return value
+
+
+@dataclass(frozen=True)
+class _Quantity:
+    name: str
+    measured: Any
+    rows: slice
+
+
+class Comparison:
+    """The targets that meet one stage, as a vector of residuals whose squares sum to the terms.
+
+    `term` and `owner` give each residual's term and the number of its target. `scales` holds the
+    size of each of the model's own observables.
+    """
+
+    def __init__(
+        self, targets: Mapping[int, Target], density: Density, scales: Mapping[str, float]
+    ) -> None:
+        self._density = density
+        found: dict[str, list[tuple[int, Any]]] = defaultdict(list)
+        for number, target in targets.items():
+            for name, value in target.values.items():
+                if name != "height_m" or target.age is not None:
+                    found[name].append((number, value))
+            if target.tree is not None:
+                found[_SHARES].append((number, length_share(target.tree)))
+                if has_needles(target.tree):
+                    found[_DENSITY].append((number, density.of(target.tree)))
+
+        self.term: list[str] = []
+        self._quantities: list[_Quantity] = []
+        owners, factors = [], []
+        for name, entries in found.items():
+            numbers, measured = zip(*entries, strict=True)
+            width = len(measured[0]) if name == _SHARES else 1
+            rows = slice(len(self.term), len(self.term) + width * len(entries))
+            stacked = measured if name == _DENSITY else np.array(measured)
+            self._quantities.append(_Quantity(name, stacked, rows))
+            term = term_of(name)
+            self.term += [term] * (width * len(entries))
+            owners += np.repeat(numbers, width).tolist()
+            # Trees of one age are averaged over, with needles or without.
+            radii = ("crown_radius_m", BRANCH_RADIUS)
+            trees = sum(len(found.get(each, ())) for each in (radii if name in radii else (name,)))
+            factors += [1 / (trees**0.5 * scales.get(term, 1.0))] * (width * len(entries))
+        self.owner: Integers = np.array(owners, dtype=np.int64)
+        self._factors = np.array(factors)
+        self.of_no_tree = self.residuals(None)
+
+    def residuals(self, observer: Observer | None) -> Floats:
+        """Simulated minus measured. Without an observer, every simulated value is zero."""
+        residuals = np.empty(len(self.term))
+        for quantity in self._quantities:
+            if quantity.name == _DENSITY:
+                needles = self._density.of(observer.tree) if observer else NO_NEEDLES
+                residuals[quantity.rows] = [
+                    self._density.squared_difference(needles, measured) ** 0.5
+                    for measured in quantity.measured
+                ]
+            elif quantity.name == _SHARES:
+                shares = length_share(observer.tree) if observer else 0.0
+                residuals[quantity.rows] = (shares - quantity.measured).ravel()
+            else:
+                value = observer.value(quantity.name) if observer else 0.0
+                if not abs(value) < 1e100:
+                    raise FloatingPointError(f"the model gave {quantity.name} = {value}")
+                residuals[quantity.rows] = value - quantity.measured
+        return residuals * self._factors
+
+
+def term_of(name: str) -> str:
+    return (TERM_OF_MEASUREMENT | {_SHARES: "BD", _DENSITY: "LAD"}).get(
+        name, name.partition("[")[0]
+    )
+
+
+def observable_scales(targets: Sequence[Target]) -> dict[str, float]:
+    """The root mean square of each of a model's own observables, so that units do not matter."""
+    values = defaultdict(list)
+    for target in targets:
+        for name, value in target.values.items():
+            if name not in TERM_OF_MEASUREMENT:
+                values[term_of(name)].append(value)
+    return {term: float(np.sqrt(np.mean(np.square(each)))) or 1.0 for term, each in values.items()}

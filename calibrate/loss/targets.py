@@ -1,0 +1,119 @@
+"""Targets: what is known of each real tree."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from calibrate.errors import InputError
+from calibrate.models.protocol import YEAR_LIMIT
+from calibrate.tree.measurements import MEASUREMENTS, has_needles
+from calibrate.tree.table import Tree
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SPECIFIC_NEEDLE_AREA_M2_PER_KG = 13.4  # Median of Vanninen and Mäkelä (2005), dry mass.
+BY_HEIGHT = "by-height"
+# The crown radius of a tree without needles. The simulated tree is then measured likewise.
+BRANCH_RADIUS = "branch_radius_m"
+TERM_OF_MEASUREMENT = {
+    "height_m": "LH",
+    "needle_area_m2": "LA",
+    "crown_radius_m": "CW",
+    BRANCH_RADIUS: "CW",
+    "dbh_cm": "DBH",
+    "crown_base_m": "CB",
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Target:
+    """One measured tree.
+
+    Attributes
+    ----------
+    label : its file, and its row in a table
+    age : None if it is matched by height
+    values : what was measured; a model's own observable at a position is `name[position]`
+    individual : trees of one name are the same individual, for per-tree parameters
+    tree : its cylinders, if it has any
+    simulated : whether it is itself the output of a model
+    """
+
+    label: str
+    age: int | None
+    values: Mapping[str, float] = field(default_factory=dict)
+    individual: str = ""
+    tree: Tree | None = None
+    simulated: bool = False
+
+
+def whole_age(age: float, place: str) -> int:
+    if not 0.5 <= age <= YEAR_LIMIT:
+        raise InputError(f"{place}: age is {age:g}, but must be from 1 to {YEAR_LIMIT} years")
+    return math.floor(age + 0.5)
+
+
+def tree_values(tree: Tree) -> dict[str, float]:
+    """What a tree of cylinders can be scored by. Without needles it has no known crown base."""
+    names = ["height_m", "dbh_cm", *(["needle_area_m2", "crown_base_m"] * has_needles(tree))]
+    values = {name: MEASUREMENTS[name](tree) for name in names}
+    if (tree.order > 1).any():
+        radius = "crown_radius_m" if has_needles(tree) else BRANCH_RADIUS
+        values[radius] = MEASUREMENTS["crown_radius_m"](tree)
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def table_targets(
+    frame: pd.DataFrame,
+    source: str,
+    *,
+    age: float | str | None = None,
+    observables: Sequence[str] = (),
+    specific_needle_area: float = SPECIFIC_NEEDLE_AREA_M2_PER_KG,
+) -> tuple[list[Target], list[str]]:
+    """A target for each row that has a usable measurement, and notes on the rows without.
+
+    `age` serves the rows that have none; "by-height" overrides theirs.
+    """
+    if age is None and "age" not in frame:
+        raise InputError(f'{source}: has no age column; give an age, or age = "{BY_HEIGHT}"')
+    targets, unusable, converted = [], [], 0
+    for row, cells in zip(frame.index, frame.to_dict("records"), strict=True):
+        known = {
+            name: cell for name, cell in cells.items() if cell == cell and cell not in (None, "")
+        }
+        if "needle_mass_kg" in known and "needle_area_m2" not in known:
+            known["needle_area_m2"] = known["needle_mass_kg"] * specific_needle_area
+            converted += 1
+        values = {name: float(known[name]) for name in TERM_OF_MEASUREMENT if name in known}
+        position = f"[{known['position']}]" if "position" in known else ""
+        values |= {name + position: float(known[name]) for name in observables if name in known}
+        label, years = f"{source}, row {row}", known.get("age", age)
+        if age == BY_HEIGHT:
+            usable, whole = "height_m" in values and len(values) > 1, None
+        else:
+            usable = bool(values) and years is not None
+            whole = whole_age(years, label) if usable else None
+        if usable:
+            targets.append(
+                Target(label=label, age=whole, values=values, individual=known.get("tree", ""))
+            )
+        else:
+            unusable.append(str(row))
+    needed = "a height and one more measurement" if age == BY_HEIGHT else "an age and a measurement"
+    if not targets:
+        raise InputError(f"{source}: has no usable measurement; a row needs {needed}")
+    notes = []
+    if unusable:
+        listed = ", ".join(unusable[:5]) + ", ..." * (len(unusable) > 5)
+        notes.append(f"{source}: left out {len(unusable)} row(s) that lack {needed}: {listed}")
+    if converted:
+        notes.append(
+            f"{source}: needle area of {converted} row(s) is needle mass times "
+            f"{specific_needle_area:g} m2/kg"
+        )
+    return targets, notes

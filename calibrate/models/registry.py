@@ -1,0 +1,73 @@
+"""Finding models by name: the built-in ones, and those that users add."""
+
+import sys
+import traceback
+import types
+from collections.abc import Callable
+from functools import cache, partial
+from importlib import import_module, metadata
+from pathlib import Path
+
+from calibrate.errors import InputError, unknown_name
+from calibrate.formats.text import read_text
+from calibrate.models.protocol import Model
+
+DEFAULT_MODEL = "lignum"
+ENTRY_POINT_GROUP = "calibrate.plugins"
+
+_PLUGIN_MODULE = "calibrate_plugin"
+_BUILT_IN = {"lignum": "Lignum", "greenlab": "GreenLab", "peach": "Peach"}
+_models: dict[str, Model] = {}
+
+# What users have registered, as calls that repeat it in a worker process.
+REGISTRATIONS: dict[str, Callable[[], None]] = {}
+
+
+def register_model(model: Model) -> None:
+    """Make a model of your own known by its name, to every command and experiment."""
+    if not isinstance(model, Model) or not isinstance(getattr(model, "name", None), str):
+        raise InputError("register_model takes an instance of a Model subclass that has a name")
+    if model.name in _BUILT_IN:
+        raise InputError(f"model '{model.name}' is built in; choose another name")
+    _models[model.name] = model
+    REGISTRATIONS[f"model {model.name}"] = partial(register_model, model)
+
+
+def model_names() -> list[str]:
+    _load_entry_points()
+    return list(_BUILT_IN | _models)
+
+
+def find_model(name: str) -> Model:
+    if name not in model_names():
+        raise InputError(unknown_name("model", name, model_names()))
+    if name not in _models:
+        _models[name] = getattr(import_module(f"calibrate.models.{name}.model"), _BUILT_IN[name])()
+    return _models[name]
+
+
+def load_plugin(path: Path) -> None:
+    """Run a Python file that registers rules or models."""
+    source = read_text(path)
+    module = sys.modules[_PLUGIN_MODULE] = types.ModuleType(_PLUGIN_MODULE)
+    module.__file__ = str(path)
+    try:
+        exec(compile(source, str(path), "exec"), vars(module))
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        raise InputError(f"{path}{''.join(lines[-1:])}: {type(error).__name__}: {error}") from error
+    finally:
+        # What cannot be imported is sent to workers whole, so they need not have the file.
+        del sys.modules[_PLUGIN_MODULE]
+
+
+@cache
+def _load_entry_points() -> None:
+    for entry_point in metadata.entry_points(group=ENTRY_POINT_GROUP):
+        try:
+            entry_point.load()
+        except Exception as error:
+            raise InputError(
+                f"plugin {entry_point.value}: {type(error).__name__}: {error}"
+            ) from error

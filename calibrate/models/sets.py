@@ -1,0 +1,114 @@
+"""Loading, changing and checking the parameter set of any model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from calibrate.errors import InputError, unknown_name
+from calibrate.formats.parameter_sets import ParameterSet, as_number, read_parameter_set
+from calibrate.models.protocol import YEAR_LIMIT, Model, Parameter
+from calibrate.models.registry import DEFAULT_MODEL, find_model, model_names
+
+
+def find_parameter(model: Model, name: str) -> Parameter:
+    """Look a parameter up by its name or its symbol."""
+    known = {key: each for each in model.parameters for key in (each.name, each.symbol) if key}
+    if name not in known:
+        raise InputError(unknown_name("parameter", name, known))
+    return known[name]
+
+
+def check_value(parameter: Parameter, value: object) -> float:
+    number = as_number(value, parameter.name)
+    low, high = parameter.limits
+    if not low <= number <= high:
+        raise InputError(f"{parameter.name} is {number:g}, but must be from {low:g} to {high:g}")
+    if parameter.whole and number % 1:
+        raise InputError(f"{parameter.name} is {number:g}, but must be a whole number")
+    return number
+
+
+def by_name(model: Model, values: Mapping[str, object]) -> dict[str, float]:
+    """Check values, and key them by name where they were given by symbol."""
+    checked: dict[str, float] = {}
+    for key, value in values.items():
+        parameter = find_parameter(model, key)
+        if parameter.name in checked:
+            raise InputError(f"{parameter.name} is given twice, once as {parameter.symbol}")
+        checked[parameter.name] = check_value(parameter, value)
+    return checked
+
+
+def complete_set(parameters: ParameterSet) -> ParameterSet:
+    """Check a set, and fill in all that it leaves to the defaults."""
+    model = find_model(parameters.model)
+    if parameters.years is not None and not 1 <= parameters.years <= YEAR_LIMIT:
+        raise InputError(f"years is {parameters.years}, but must be from 1 to {YEAR_LIMIT}")
+    if parameters.seed < 0:
+        raise InputError(f"seed is {parameters.seed}, but cannot be negative")
+    default_rules = next(iter(model.built_in_sets().values())).rules or model.combinations()[0]
+    defaults = {parameter.name: float(parameter.default) for parameter in model.parameters}
+    return model.complete(
+        replace(
+            parameters,
+            rules=model.canonical_rules(parameters.rules or default_rules),
+            values=defaults | by_name(model, parameters.values),
+        )
+    )
+
+
+def with_values(parameters: ParameterSet, values: Mapping[str, object]) -> ParameterSet:
+    """Change values. A curve with knots of its own gives way to a parameter that shapes it."""
+    model = find_model(parameters.model)
+    changed = by_name(model, values)
+    reshaped = {each.curve for each in model.parameters if each.name in changed}
+    return replace(
+        parameters,
+        values=by_name(model, parameters.values) | changed,
+        curves={name: knots for name, knots in parameters.curves.items() if name not in reshaped},
+    )
+
+
+def load_set(
+    source: ParameterSet | str | Path | None,
+    *,
+    model: str | None = None,
+    rules: str | None = None,
+    relative_to: Path = Path(),
+) -> ParameterSet:
+    """A complete set from a built-in name, a TOML file or a parameter folder; None is the default."""
+    if source is None:
+        found = next(iter(find_model(model or DEFAULT_MODEL).built_in_sets().values()))
+    elif isinstance(source, ParameterSet):
+        found = source
+    else:
+        found = _find_set(source, model, rules, relative_to)
+    place = f"{source}: " if isinstance(source, str | Path) else ""
+    if model and found.model != model:
+        find_model(model)
+        raise InputError(f"{place}the set is for model '{found.model}', not '{model}'")
+    try:
+        return complete_set(replace(found, rules=rules or found.rules))
+    except InputError as error:
+        raise InputError(f"{place}{error}") from None
+
+
+def _find_set(
+    source: str | Path, model: str | None, rules: str | None, relative_to: Path
+) -> ParameterSet:
+    path = relative_to / source
+    if path.is_file():
+        return read_parameter_set(path)
+    built_in: list[str] = []
+    for name in sorted(model_names(), key=lambda name: name != model):
+        sets = find_model(name).built_in_sets()
+        if path.is_dir() and (read := find_model(name).read_folder(path, rules)):
+            return read[0]
+        if str(source) in sets:
+            return sets[str(source)]
+        built_in += sets
+    if path.is_dir():
+        raise InputError(f"{path}: is not a parameter folder; for a run, name a file in its best/")
+    raise InputError(
+        f"{path}: no such file, and an {unknown_name('built-in set', str(source), built_in)}"
+    )
