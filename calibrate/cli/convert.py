@@ -1,1 +1,40 @@
-"""Commands."""
+"""`calibrate convert`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import calibrate
+from calibrate.cli.application import app
+from calibrate.errors import InputError
+
+
+@app.command()
+def convert(
+    source: Annotated[Path, typer.Argument(metavar="IN", help="A tree in any format.")],
+    out: Annotated[
+        Path,
+        typer.Argument(
+            metavar="OUT", help="Ends in .csv, .mat (TreeQSM), .xml (LIGNUM), .mtg, .ply or .obj."
+        ),
+    ],
+    model: Annotated[
+        int | None, typer.Option(help="Which of several models in the file, from 1.")
+    ] = None,
+    units: Annotated[
+        str | None, typer.Option(help="The unit of length of IN, if not m: cm or mm.")
+    ] = None,
+    needles: Annotated[
+        bool, typer.Option("--needles", help="Add Scots pine needles to a bare model.")
+    ] = False,
+) -> None:
+    """Write a tree in another format."""
+    from calibrate.formats.trees import output_format
+
+    output_format(out)
+    if source.exists() and out.exists() and out.samefile(source):
+        raise InputError(f"{out}: is the file being read, and would be lost; choose another name")
+    tree = calibrate.read_tree(source, model=model, units=units, needles=needles)
+    calibrate.write_tree(tree, out)
+    print(f"Wrote {len(tree)} segments to {out}")

@@ -37,9 +37,10 @@ def read_fitted_values(path: Path, names: Iterable[str]) -> tuple[dict[str, floa
         pairs = _from_columns(table, known, notes) or _from_rows(table, known)
     values: dict[str, float] = {}
     for name, value in pairs:
-        if _key(name) in known and not np.isnan(value):
-            if values.setdefault(known[_key(name)], value) != value:
-                raise InputError(f"{path}: gives {name} twice, with two values; keep one")
+        if _key(name) not in known or np.isnan(value):
+            continue
+        if values.setdefault(known[_key(name)], value) != value:
+            raise InputError(f"{path}: gives {name} twice, with two values; keep one")
     if not values:
         raise InputError(
             f"{path}: holds no value under a parameter's name or symbol, such as "

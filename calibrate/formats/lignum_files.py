@@ -4,7 +4,7 @@ import re
 import textwrap
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 import numpy as np
 
@@ -25,24 +25,6 @@ class Firmament:
     sectors: int
     radiation: float
     blocked_percent: dict[int, float]
-
-
-def file_in(folder: Path, name: str) -> Path | None:
-    """The file of that name, in any letter case, or None. It must lie inside the folder."""
-    relative = PureWindowsPath(name)
-    outside = InputError(f"{folder}: '{name}' lies outside the folder; copy the file into it")
-    if relative.anchor or ".." in relative.parts:
-        raise outside
-    path = folder
-    for part in relative.parts:
-        entries = sorted(path.iterdir()) if path.is_dir() else []
-        found = [entry for entry in entries if entry.name.lower() == part.lower()]
-        if not found:
-            return None
-        path = path / part if path / part in found else found[0]
-        if not path.resolve().is_relative_to(folder.resolve()):
-            raise outside
-    return path
 
 
 def _lines(path: Path) -> list[str]:

@@ -3,7 +3,7 @@
 import codecs
 import re
 import tomllib
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from calibrate.errors import InputError
@@ -34,6 +34,24 @@ def require_file(path: Path, limit_bytes: int | None = None) -> None:
             f"{path}: {size_bytes / 2**20:.0f} MiB is over the limit of "
             f"{limit_bytes / 2**20:.0f} MiB for this kind of file; check that it is the right one"
         )
+
+
+def file_in(folder: Path, name: str) -> Path | None:
+    """The file of that name, in any letter case, or None. It must lie inside the folder."""
+    relative = PureWindowsPath(name)
+    outside = InputError(f"{folder}: '{name}' lies outside the folder; copy the file into it")
+    if relative.anchor or ".." in relative.parts:
+        raise outside
+    path = folder
+    for part in relative.parts:
+        entries = sorted(path.iterdir()) if path.is_dir() else []
+        found = [entry for entry in entries if entry.name.lower() == part.lower()]
+        if not found:
+            return None
+        path = path / part if path / part in found else found[0]
+        if not path.resolve().is_relative_to(folder.resolve()):
+            raise outside
+    return path
 
 
 def read_head(path: Path, size_bytes: int) -> bytes:

@@ -1,18 +1,23 @@
 """Trees in the formats of other programs, and in ours."""
 
-import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from calibrate.atomic import replacing
-from calibrate.errors import InputError, unknown_name
+from calibrate.errors import InputError
 from calibrate.formats.sheets import read_sheet, sheet_from_text
 from calibrate.formats.sheets.layout import HEAD_CHARACTERS, text_layout
 from calibrate.formats.sheets.workbook import is_workbook
 from calibrate.formats.tables import write_table
-from calibrate.formats.text import decode, read_head, require_file
+from calibrate.formats.text import decode, read_head, read_text, require_file
 from calibrate.formats.trees import columns
 from calibrate.formats.trees.cylinders import Cylinders, choose_model
+from calibrate.formats.trees.lignum_xml import read_lignum_xml, xml_lines
+from calibrate.formats.trees.mesh import write_obj, write_ply
+from calibrate.formats.trees.mtg import mtg_lines, read_mtg
+from calibrate.formats.trees.mtg_code import is_mtg
 from calibrate.formats.trees.treeqsm import is_matlab, read_treeqsm
+from calibrate.formats.trees.treeqsm_writer import write_treeqsm
 from calibrate.formats.units import LENGTH, per_base_unit
 from calibrate.tree.table import Tree
 
@@ -22,7 +27,12 @@ FILE_LIMIT_BYTES = 2**30
 def _kind(head: bytes) -> str:
     if is_matlab(head):
         return "mat"
-    return "table"
+    if is_workbook(head):
+        return "table"
+    text = decode(head)
+    if text.lstrip().startswith(("<?xml", "<!", "<Tree")):
+        return "xml"
+    return "mtg" if is_mtg(text) else "table"
 
 
 def is_tree(path: Path) -> bool:
@@ -68,9 +78,51 @@ def _read_cylinders(path: Path, model: int | None) -> Cylinders:
     kind = _kind(read_head(path, HEAD_CHARACTERS))
     if kind == "mat":
         return read_treeqsm(path, model)
+    if kind == "mtg":
+        return read_mtg(read_text(path), path, model)
     choose_model(str(path), 1, model)
+    if kind == "xml":
+        return read_lignum_xml(read_text(path, FILE_LIMIT_BYTES), path)
+    if path.suffix.lower() in (".ply", ".obj", ".las", ".laz", ".pcd", ".e57"):
+        raise InputError(
+            f"{path}: a mesh or point cloud has no cylinders; make them with calibrate segment"
+        )
     return columns.read_cylinder_table(path)
 
 
+def _write_lines(path: Path, lines: Iterable[str]) -> None:
+    with path.open("w", encoding="utf-8", newline="\n") as stream:
+        stream.writelines(f"{line}\n" for line in lines)
+
+
+_WRITERS: dict[str, Callable[[Tree, Path, str], None]] = {
+    "mat": write_treeqsm,
+    "xml": lambda tree, path, note: _write_lines(path, xml_lines(tree, note)),
+    "mtg": lambda tree, path, note: _write_lines(path, mtg_lines(tree, note)),
+    "ply": write_ply,
+    "obj": write_obj,
+}
+FORMATS = ("csv", *_WRITERS)
+
+
+def output_format(path: Path, format: str | None = None) -> str:
+    """The format asked for, or else the one that the suffix names."""
+    name = (format or path.suffix).lower().removeprefix(".")
+    if name not in FORMATS:
+        raise InputError(
+            f"{path}: cannot write a tree as '{name}'; end the name in .{', .'.join(FORMATS)}"
+        )
+    return name
+
+
 def write_tree(tree: Tree, path: Path, *, format: str | None = None, note: str = "") -> None:
-    write_table(tree.to_frame(), Path(path))
+    """Write a tree in its own coordinates. `note` is a comment, which a CSV has no room for."""
+    path = Path(path)
+    name = output_format(path, format)
+    if name == "csv":
+        write_table(tree.to_frame(), path)
+        return
+    with replacing(path) as partial:
+        _WRITERS[name](
+            tree, partial, " ".join("".join(filter(str.isprintable, word)) for word in note.split())
+        )

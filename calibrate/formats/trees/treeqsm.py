@@ -157,9 +157,9 @@ def _array(value: Any, name: str, path: Path) -> Floats:
 
 
 def _columns(arrays: dict[str, Floats], path: Path) -> dict[str, Floats]:
-    if "radius" not in arrays and "table" in arrays and arrays["table"].size:
-        if places := treeqsm_places(arrays["table"][:20]):
-            return {name: arrays["table"][:, place] for name, place in places.items()}
+    table = arrays.get("table", np.empty((0, 0)))
+    if "radius" not in arrays and table.size and (places := treeqsm_places(table[:20])):
+        return {name: table[:, place] for name, place in places.items()}
     for name in ("radius", "length", "start", "axis", "parent"):
         if name not in arrays or not arrays[name].size:
             raise InputError(f"{path}: the cylinders have no {name}; save the whole model")
@@ -183,8 +183,8 @@ def _columns(arrays: dict[str, Floats], path: Path) -> dict[str, Floats]:
             columns["order"], columns["position"] = matrix[:, 1], matrix[:, 2]
         else:
             columns |= {f"{name}_{x}": matrix[:, i] for i, x in enumerate("xyz")}
-    branch, orders = columns.pop("branch_of_cylinder", None), arrays.get("order_of_branch")
-    if branch is not None and orders is not None:
-        if np.isin(branch, np.arange(orders.size) + 1).all():
-            columns["order"] = orders.ravel()[branch.astype(int) - 1]
+    branch = columns.pop("branch_of_cylinder", np.zeros(count))
+    orders = arrays.get("order_of_branch", np.empty(0)).ravel()
+    if np.isin(branch, np.arange(len(orders)) + 1).all():
+        columns["order"] = orders[branch.astype(int) - 1]
     return columns

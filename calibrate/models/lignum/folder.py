@@ -9,6 +9,7 @@ from calibrate.atomic import write_text
 from calibrate.errors import InputError, warn
 from calibrate.formats import lignum_files as files
 from calibrate.formats.parameter_sets import Knots, ParameterSet
+from calibrate.formats.text import file_in
 from calibrate.models.lignum.built_in import SETS
 from calibrate.models.lignum.curves import CURVES, FIXED_KNOTS, Curve, knots_of
 from calibrate.models.lignum.parameters import BUDS, CONSTANTS, OPTIONS, RUN_OPTIONS, SKY, SKY_MASK
@@ -38,7 +39,7 @@ _PROGRAM_OPTIONS = ("forest_extinction", "pairwise_years", "heartwood_age", "spa
 
 
 def read_folder(folder: Path, rules: str | None) -> tuple[ParameterSet, list[str]] | None:
-    """Return the set, and what was taken, ignored and defaulted; None for another kind of folder."""
+    """Return the set, and what was taken, ignored and defaulted; None for any other folder."""
     present = sorted(path.name for path in folder.iterdir() if path.is_file())
     meta_file = _find_meta_file(folder, present)
     marks = {
@@ -50,7 +51,7 @@ def read_folder(folder: Path, rules: str | None) -> tuple[ParameterSet, list[str
     taken, missing = [meta_file.name] if meta_file else [], []
 
     def find(key: str, usual_name: str) -> Path | None:
-        path = files.file_in(folder, named.get(key, usual_name))
+        path = file_in(folder, named.get(key, usual_name))
         if path is None and key in named:
             raise InputError(
                 f"{meta_file}: {key} is '{named[key]}', but the folder has no such file; add it"
@@ -104,7 +105,7 @@ def read_folder(folder: Path, rules: str | None) -> tuple[ParameterSet, list[str
 
 def _find_meta_file(folder: Path, present: list[str]) -> Path | None:
     numbered = [name for name in present if Path(name.lower()).match("metafile*.txt")]
-    return files.file_in(folder, numbered[0] if len(numbered) == 1 else _META_FILE)
+    return file_in(folder, numbered[0] if len(numbered) == 1 else _META_FILE)
 
 
 def _checked(values: Mapping[Parameter, float], path: Path) -> dict[str, float]:
@@ -178,7 +179,7 @@ def _doubts(
                 f"{CURVES[name].file} is not 1 throughout; the C++ program would multiply shoot "
                 f"lengths by it, but the rules {rules} leave it unused"
             )
-    gate = files.file_in(folder, _BUD_GATE)
+    gate = file_in(folder, _BUD_GATE)
     if gate and min(y for _, y in files.read_function(gate)) < 0.6:
         yield f"{gate.name} makes the C++ program remove buds in the shade; it is ignored here"
     used = {parameter.curve for parameter in _parameters_of(rules)} | FIXED_KNOTS.keys()
