@@ -1,12 +1,11 @@
 """Point clouds: LAS, LAZ, PLY, PCD, E57, PTS and delimited text."""
 
 from calibrate.formats.clouds.limits import POINT_LIMIT
-from calibrate.formats.clouds.reading import UNITS_M, is_cloud, read_cloud
+from calibrate.formats.clouds.reading import is_cloud, read_cloud
 from calibrate.formats.clouds.writing import check_writable, is_simulated, write_simulated_cloud
 
 __all__ = [
     "POINT_LIMIT",
-    "UNITS_M",
     "check_writable",
     "is_cloud",
     "is_simulated",

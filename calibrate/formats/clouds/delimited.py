@@ -12,7 +12,7 @@ import numpy as np
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
 from calibrate.formats.clouds.limits import check_count, truncated
-from calibrate.formats.text import detect_encoding
+from calibrate.formats.text import detect_encoding, read_head
 
 _HEAD_BYTES = 2**16
 _BLOCK_LINES = 100_000
@@ -61,7 +61,10 @@ def looks_like_cloud(path: Path) -> bool:
         head = _read_head(path)
     except InputError:
         return False
-    return head.named or head.layout.promised is not None or len(head.rows) >= _FEWEST_UNNAMED_ROWS
+    if head.named or head.layout.promised is not None:
+        return True
+    numeric = sum(all(_number(cell, True) is not None for cell in row if cell) for row in head.rows)
+    return numeric >= max(_FEWEST_UNNAMED_ROWS, 0.9 * len(head.rows))
 
 
 def read_delimited(path: Path) -> Floats:
@@ -75,8 +78,7 @@ def read_delimited(path: Path) -> Floats:
 
 def read_rows(path: Path, layout: Layout, count: int | None = None) -> Floats:
     """Read `count` lines, or all, in blocks: quickly where they are clean, else line by line."""
-    with path.open("rb") as raw:
-        encoding = detect_encoding(raw.read(_HEAD_BYTES))
+    encoding = detect_encoding(read_head(path, _HEAD_BYTES))
     blocks, first_line = [np.empty((0, 3))], layout.skipped_lines + 1
     with path.open(encoding=encoding, errors="replace") as file:
         last_line = None if count is None else layout.skipped_lines + count
@@ -177,8 +179,7 @@ def _first_row(path: Path, lines: list[str]) -> tuple[int, str | None, bool]:
 
 
 def _read_head(path: Path) -> _Head:
-    with path.open("rb") as file:
-        content = file.read(_HEAD_BYTES)
+    content = read_head(path, _HEAD_BYTES)
     text = content.decode(detect_encoding(content), errors="replace")
     lines = re.split(r"\r\n|\r|\n", "" if "\0" in text else text)
     if len(content) == _HEAD_BYTES:

@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.errors import InputError, unknown_name
+from calibrate.errors import InputError
 from calibrate.formats.clouds.delimited import looks_like_cloud, read_delimited
 from calibrate.formats.clouds.records import read_pcd, read_ply
 from calibrate.formats.clouds.survey import read_e57, read_las
-from calibrate.formats.text import require_file
-
-UNITS_M = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048}
+from calibrate.formats.text import read_head, require_file
+from calibrate.formats.units import LENGTH, per_base_unit
 
 _SIGNATURES: tuple[tuple[bytes, Callable[[Path], Floats]], ...] = (
     (rb"LASF", read_las),
@@ -25,8 +24,7 @@ _SIGNATURES: tuple[tuple[bytes, Callable[[Path], Floats]], ...] = (
 
 
 def _signed_reader(path: Path) -> Callable[[Path], Floats] | None:
-    with path.open("rb") as file:
-        head = file.read(4096)
+    head = read_head(path, 4096)
     return next((read for signature, read in _SIGNATURES if re.match(signature, head)), None)
 
 
@@ -39,8 +37,7 @@ def is_cloud(path: str | PathLike[str]) -> bool:
 def read_cloud(path: str | PathLike[str], units: str = "m") -> Floats:
     """Return the (n, 3) points of a file, in metres. `units` are those of the file."""
     path = Path(path)
-    if units not in UNITS_M:
-        raise InputError(unknown_name("unit", units, UNITS_M))
+    per_metre = per_base_unit(units, LENGTH, str(path))
     require_file(path)
     points = (_signed_reader(path) or read_delimited)(path)
     # Scanners that keep their grid write NaN for a ray that met nothing.
@@ -49,5 +46,5 @@ def read_cloud(path: str | PathLike[str], units: str = "m") -> Floats:
         raise InputError(f"{path}: holds no points; export the cloud again")
     if not returned.all():
         points = points[returned]
-    points *= UNITS_M[units]
+    points /= per_metre
     return points

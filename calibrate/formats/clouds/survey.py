@@ -8,6 +8,7 @@ import numpy as np
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
 from calibrate.formats.clouds.limits import check_count, truncated
+from calibrate.formats.text import read_head
 
 _CHUNK_POINTS = 1_000_000
 _LAS_RECORD_HEADER_BYTES = 54
@@ -39,8 +40,7 @@ def read_las(path: Path) -> Floats:
 
 def _check_las_records(path: Path) -> None:
     """laspy would loop over a damaged count of records for minutes."""
-    with path.open("rb") as file:
-        (records,) = struct.unpack_from("<I", file.read(104), 100)
+    (records,) = struct.unpack_from("<I", read_head(path, 104), 100)
     if records * _LAS_RECORD_HEADER_BYTES > path.stat().st_size:
         raise ValueError(f"its header lists {records:,} records")
 

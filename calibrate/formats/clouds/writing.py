@@ -7,6 +7,7 @@ import numpy as np
 from calibrate.arrays import Floats
 from calibrate.atomic import replacing
 from calibrate.errors import InputError
+from calibrate.formats.text import read_head
 
 _LABEL = "simulated scan by calibrate"
 _LAS_STEP_M = 0.0001
@@ -50,8 +51,7 @@ _WRITERS = {
 
 
 def is_simulated(path: Path) -> bool:
-    with path.open("rb") as file:
-        return _LABEL.encode() in file.read(256)
+    return _LABEL.encode() in read_head(path, 256)
 
 
 def check_writable(path: Path) -> None:

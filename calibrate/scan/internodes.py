@@ -1,0 +1,131 @@
+"""From closely spaced stations to cylinders that run from fork to fork, each with its order."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrate.arrays import Flags, Floats, Integers
+from calibrate.compiled import kernel
+from calibrate.scan.branches import Skeleton
+from calibrate.scan.vectors import across, dot, minus, norm, row, unit
+from calibrate.scan.wood import Wood
+from calibrate.tree.measurements import subtree_totals
+from calibrate.tree.table import Tree
+
+_LONGEST_M = 0.5
+_HEADING_STATIONS = 4
+_RADIUS_CHANGE = 0.08
+
+
+class Internodes(NamedTuple):
+    tree: Tree
+    foliated_m: Floats  # of each cylinder's length
+    bridged_m: float
+    limited_share: float  # of the length
+
+
+def join_stations(skeleton: Skeleton, wood: Wood, step_m: float) -> Internodes:
+    centre = wood.centre
+    parent = _gather_whorls(skeleton, wood.radius_m, step_m)
+    length_m = np.linalg.norm(centre - centre[np.maximum(parent, 0)], axis=1)
+    heir = _heirs(parent, skeleton.branch, centre, subtree_totals(parent, length_m))
+    order, cylinder, tip = _divide(parent, heir, centre, wood.radius_m, step_m)
+
+    def summed(values: Floats | Flags) -> Floats:
+        return np.bincount(cylinder[1:], (values * (length_m + 1e-12))[1:])
+
+    firsts = np.unique(cylinder, return_index=True)[1][1:]
+    start, path_m = centre[parent[firsts]], summed(np.ones(len(parent)))
+    span = centre[tip] - start
+    chord_m = np.linalg.norm(span, axis=1)
+    tree = Tree.from_columns(
+        parent=cylinder[parent[firsts]],
+        order=order[tip],
+        start=start,
+        axis=span,
+        length_m=chord_m,
+        radius_m=np.sqrt(summed(wood.radius_m**2) / path_m),
+    )
+    return Internodes(
+        tree,
+        chord_m * summed(wood.foliated) / path_m,
+        float(length_m[skeleton.bridged].sum()),
+        float(length_m[wood.limited].sum() / length_m.sum()),
+    )
+
+
+@kernel
+def _gather_whorls(skeleton: Skeleton, radius_m: Floats, step_m: float) -> Integers:
+    """Give branches that leave their parent close together one joint, in their midst."""
+    count, parent, branch = len(radius_m), skeleton.parent.copy(), skeleton.branch
+    forks, joint = np.zeros(count, np.int64), np.arange(count)
+    for i in range(1, count):
+        forks[parent[i]] += branch[i] == i
+    i = 0
+    while i < count:
+        last = i
+        if forks[i]:
+            span = 1 + int(min(2 * radius_m[i], 0.06) / step_m + 0.5)
+            total = moment = 0
+            for j in range(i, min(i + span + 1, count)):
+                if branch[j] == branch[i]:
+                    total, moment, last = total + forks[j], moment + j * forks[j], j
+            joint[i : last + 1] = max(int(moment / total + 0.5), 1)
+        i = last + 1
+    for i in range(1, count):
+        if branch[i] == i:
+            parent[i] = joint[parent[i]]
+    return parent
+
+
+@kernel
+def _heirs(parent: Integers, branch: Integers, centre: Floats, borne_m: Floats) -> Integers:
+    """The child that carries each station's axis on: the one that bears most and turns least."""
+    count = len(parent)
+    heir, merit = np.full(count, -1), np.full(count, -1.0)
+    for i in range(count - 1, 0, -1):
+        fork = behind = parent[i]
+        ahead = i
+        for _ in range(_HEADING_STATIONS):
+            behind = max(parent[behind], 0)
+            ahead = heir[ahead] if heir[ahead] >= 0 else ahead
+        coming = unit(minus(row(centre, fork), row(centre, behind)))
+        going = unit(minus(row(centre, ahead), row(centre, fork)))
+        claim = borne_m[i] * (1 + dot(coming, going)) ** 4 if branch[i] else np.inf
+        if claim > merit[fork]:
+            heir[fork], merit[fork] = i, claim
+    return heir
+
+
+@kernel
+def _divide(
+    parent: Integers, heir: Integers, centre: Floats, radius_m: Floats, step_m: float
+) -> tuple[Integers, Integers, Integers]:
+    """Each station's order and cylinder, and each cylinder's last station.
+
+    A cylinder ends at a fork, and before it would grow long, bent or tapered.
+    """
+    count = len(parent)
+    children = np.zeros(count, np.int64)
+    for i in range(1, count):
+        children[parent[i]] += 1
+    order, cylinder = np.ones(count, np.int64), np.full(count, -1)
+    tip, first, made = np.empty(count, np.int64), np.empty(count, np.int64), 0
+    for i in range(1, count):
+        before = parent[i]
+        order[i] = order[before] + (heir[before] != i)
+        current = cylinder[before]
+        goes_on = current >= 0 and children[before] == 1
+        if goes_on:
+            base = parent[first[current]]
+            chord = minus(row(centre, i), row(centre, base))
+            change_m = abs(radius_m[i] - radius_m[first[current]])
+            goes_on = norm(chord) < _LONGEST_M and change_m < _RADIUS_CHANGE * radius_m[i] + 0.002
+            allowed_m = 0.2 * step_m + 0.03 * radius_m[i]
+            while goes_on and before != base:
+                offset = minus(row(centre, before), row(centre, base))
+                goes_on, before = norm(across(offset, unit(chord))) < allowed_m, parent[before]
+        if not goes_on:
+            current, first[made], made = made, i, made + 1
+        cylinder[i], tip[current] = current, i
+    return order, cylinder, tip[:made]

@@ -1,0 +1,122 @@
+"""From a point cloud to a tree of internodes with needles."""
+
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibrate.arrays import Floats
+from calibrate.errors import InputError, unknown_name, warn
+from calibrate.formats.clouds import is_simulated, read_cloud
+from calibrate.scan.branches import grow_skeleton
+from calibrate.scan.cover import cover_cloud
+from calibrate.scan.grid import build_grid
+from calibrate.scan.internodes import join_stations
+from calibrate.scan.needles import DEFAULT_ALLOMETRY, ShootAllometry, clothe, repola_ratio
+from calibrate.scan.quality import fit_to_cloud
+from calibrate.scan.trunk import find_trunk
+from calibrate.scan.wood import measure_wood
+from calibrate.tree.measurements import height_m
+from calibrate.tree.table import Tree
+
+NEEDLE_CHOICES = ("auto", "yes", "no")
+_FINEST_STEP_M = 0.02
+_PREVIEW_POINTS = 150_000
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """A tree made from a scan.
+
+    Attributes
+    ----------
+    tree : the cylinders, in the cloud's coordinates and in metres
+    quality : how far to trust them; ready for JSON
+    preview : an even share of the cloud, enough for a picture
+    """
+
+    tree: Tree
+    quality: dict[str, Any]
+    preview: Floats = field(repr=False)
+
+
+def check_needles(needles: str) -> None:
+    if needles not in NEEDLE_CHOICES:
+        raise InputError(unknown_name("choice of needles", str(needles), NEEDLE_CHOICES))
+
+
+def segment_file(
+    path: str | PathLike[str],
+    *,
+    units: str = "m",
+    needles: str = "auto",
+    allometry: ShootAllometry = DEFAULT_ALLOMETRY,
+) -> Segmentation:
+    check_needles(needles)
+    points = read_cloud(path, units)
+    result = segment_points(points, needles=needles, allometry=allometry, source=str(path))
+    result.quality["simulated"] = is_simulated(Path(path))
+    return result
+
+
+def segment_points(
+    points: Floats,
+    *,
+    needles: str = "auto",
+    allometry: ShootAllometry = DEFAULT_ALLOMETRY,
+    source: str = "cloud",
+) -> Segmentation:
+    """Segment (n, 3) finite points in metres. `source` names them in messages."""
+    check_needles(needles)
+    cover = cover_cloud(points, source)
+    step_m = max(_FINEST_STEP_M, cover.spacing_m)
+    trunk = find_trunk(cover, build_grid(cover.patches, 4 * cover.spacing_m), step_m, source)
+    skeleton, unreached = grow_skeleton(cover, trunk, step_m)
+    wood = measure_wood(skeleton, build_grid(cover.sample, step_m), step_m, needles)
+    internodes = join_stations(skeleton, wood, step_m)
+    tree = replace(internodes.tree, start=internodes.tree.start + cover.origin)
+    if internodes.foliated_m.any():
+        tree = clothe(tree, internodes.foliated_m, allometry)
+    explained, median_m = fit_to_cloud(points, tree)
+    bridged_share = internodes.bridged_m / tree.length_m.sum()
+    cloud_top_m = np.quantile(cover.patches[:, 2], 0.999) - trunk.centre[0, 2]
+    doubts = trunk.doubts + _doubts(unreached, bridged_share, height_m(tree) / cloud_top_m)
+    for doubt in doubts:
+        warn(f"{source}: {doubt}")
+    quality = {
+        "points": len(points),
+        "simulated": False,
+        "spacing_mm": 1000 * cover.spacing_m,
+        "ground_removed": trunk.ground is not None,
+        "explained_share": explained,
+        "median_residual_mm": None if median_m is None else 1000 * median_m,
+        "unreached_share": unreached,
+        "bridged_length_m": internodes.bridged_m,
+        "limited_radius_share": internodes.limited_share,
+        "foliated_length_m": float(internodes.foliated_m.sum()),
+        "repola_ratio": repola_ratio(tree, internodes.foliated_m, allometry),
+        "warnings": doubts,
+    }
+    return Segmentation(tree, quality, points[:: len(points) // _PREVIEW_POINTS + 1].copy())
+
+
+def _doubts(unreached: float, bridged: float, height_share: float) -> list[str]:
+    doubts = []
+    if unreached > 0.1:
+        doubts.append(
+            f"{unreached:.0%} of what stands above the ground is not joined to the stem and was "
+            "left out; if it is not the tree's, cut it from the cloud"
+        )
+    if height_share < 0.9:
+        doubts.append(
+            f"the tree reaches only {height_share:.0%} of the cloud's height; "
+            "check the picture for a gap in the stem or a taller neighbour"
+        )
+    if bridged > 0.35:
+        doubts.append(
+            f"{bridged:.0%} of the branch length crosses gaps in the cloud, "
+            "so its orders and needles are uncertain; a denser scan would mend that"
+        )
+    return doubts

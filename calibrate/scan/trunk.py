@@ -1,0 +1,133 @@
+"""Choosing the tree's stem among the tracks, and standing it on its base."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrate.arrays import Flags, Floats
+from calibrate.errors import InputError
+from calibrate.scan.cover import Cover
+from calibrate.scan.grid import Grid
+from calibrate.scan.ground import Ground, find_ground
+from calibrate.scan.stem import Track, find_tracks, follow_stem, near_axis
+
+_ONE_STOOL_M = 0.6  # Stems nearer to each other than this at the foot are one tree's.
+_UNDERGROWTH_M = 0.5
+
+
+class Trunk(NamedTuple):
+    """The stem as far up as it could be fitted, at even steps from its base."""
+
+    centre: Floats
+    radius_m: Floats
+    ground: Ground | None
+    standing: Flags  # the patches that are clear of the ground
+    doubts: list[str]
+
+
+def find_trunk(cover: Cover, grid: Grid, step_m: float, source: str) -> Trunk:
+    height = cover.patches[:, 2]
+    bottom_m, extent_m = float(height.min()), float(np.ptp(height))
+    tracks = find_tracks(cover, grid)
+    track, doubts = _main_track(tracks, bottom_m + 0.4 * extent_m), []
+    if track is None:
+        track = _stub(cover, source)
+        doubts.append("too few points lie on the stem to fit it, so DBH and volume are guesses")
+    else:
+        _refuse_plot(track, tracks, extent_m, source)
+    ground = find_ground(cover, track.centre[0], float(track.radius_m[0]))
+    base = _base(cover, track, ground)
+    if not doubts:
+        track = _followed_from(cover, grid, track, base[2] + min(1.0, 0.1 * extent_m))
+        base = _base(cover, track, ground)
+    standing = np.ones(len(height), bool)
+    if ground is not None:
+        clearance_m = np.clip(0.025 * extent_m, 0.05, _UNDERGROWTH_M)
+        standing = height > ground.height_m(cover.patches) + clearance_m
+    centre, radius_m = _stations(track, base, step_m)
+    return Trunk(centre, radius_m, ground, standing, doubts)
+
+
+def _main_track(tracks: list[Track], highest_foot_m: float) -> Track | None:
+    """The best attested of the sizeable tracks that start lowest."""
+    most = max((track.votes for track in tracks), default=0)
+    sizeable = [track for track in tracks if track.votes >= 0.2 * most]
+    lowest_m = min((track.centre[0, 2] for track in sizeable), default=np.inf)
+    low = [t for t in sizeable if t.centre[0, 2] < lowest_m + 0.1 + 3 * t.radius_m[0]]
+    return max(low, key=lambda track: track.votes) if lowest_m < highest_foot_m else None
+
+
+def _refuse_plot(main: Track, tracks: list[Track], extent_m: float, source: str) -> None:
+    feet = [main.centre[0]]
+    for track in tracks:
+        foot, span = track.centre[0], track.centre[-1] - track.centre[0]
+        apart_m = min(np.hypot(*(foot - other)[:2]) for other in feet)
+        from_main_m = np.hypot(*(foot - main.centre[0])[:2])
+        if (
+            apart_m > _ONE_STOOL_M + main.radius_m[0]
+            and foot[2] - main.centre[0, 2] < 0.05 * extent_m + 0.4 * from_main_m
+            and span[2] > max(0.15 * extent_m, 0.9 * np.linalg.norm(span))
+            and np.median(track.radius_m) > 0.3 * np.median(main.radius_m)
+        ):
+            feet.append(foot)
+    if len(feet) > 1:
+        raise InputError(
+            f"{source}: holds at least {len(feet)} separate stems, so it is a plot and not "
+            "one tree; cut each tree into a file of its own"
+        )
+
+
+def _stub(cover: Cover, source: str) -> Track:
+    """Where no stem can be fitted, take a narrow column of points under the crown for it."""
+    patches = cover.patches
+    extent_m = np.ptp(patches[:, 2])
+    middle = np.array([*np.median(patches[:, :2], axis=0), np.quantile(patches[:, 2], 0.001)])
+    ground = find_ground(cover, middle, 0.0)
+    if ground is not None:
+        patches = patches[patches[:, 2] > ground.height_m(patches) + 0.02 * extent_m + 0.03]
+    column = patches[patches[:, 2] < patches[:, 2].min(initial=np.inf) + 0.05 * extent_m]
+    if len(column) >= 8:
+        centre = np.median(column, axis=0)
+        distance_m = np.hypot(*(column - centre)[:, :2].T)
+        radius_m = float(np.median(distance_m))
+        if radius_m < 0.01 * extent_m and np.ptp(patches[:, 2]) > 0.5 * extent_m:
+            return Track(centre[None], np.array([[0.0, 0, 1]]), np.array([radius_m + 1e-3]), 0)
+    raise InputError(
+        f"{source}: no stem was found in the lower part of the cloud; it may be a crown alone, an "
+        "airborne scan or no tree. Give a terrestrial scan of one whole tree, with z up"
+    )
+
+
+def _base(cover: Cover, track: Track, ground: Ground | None) -> Floats:
+    """Where the axis meets the ground, or else where the stem's points end."""
+    section = track.section(min(1, len(track.centre) - 1))
+    centre, axis = np.array(section.centre), np.array(section.axis)
+    if ground is not None:
+        base = centre
+        for _ in range(3):
+            base = base + axis * (ground.height_m(base) - base[2]) / axis[2]
+        return base
+    within, along_m = near_axis(cover.patches, section, 1.5 * section.radius_m + cover.spacing_m)
+    depths_m = np.sort(np.append(-along_m[within & (along_m < 0)], 0))
+    breaks = np.flatnonzero(np.diff(depths_m) > max(0.3, 10 * cover.spacing_m))
+    return centre - axis * depths_m[breaks[0] if len(breaks) else -1]
+
+
+def _followed_from(cover: Cover, grid: Grid, track: Track, height_m: float) -> Track:
+    """Follow the stem again from a set height, so that the seed that found it does not matter."""
+    section = track.section(int(np.argmin(abs(track.centre[:, 2] - height_m))))
+    centre = tuple(np.interp(height_m, track.centre[:, 2], track.centre[:, k]) for k in range(3))
+    again = follow_stem(cover, grid, section._replace(centre=centre))
+    return again if again.votes > 0.8 * track.votes and len(again.centre) >= 3 else track
+
+
+def _stations(track: Track, base: Floats, step_m: float) -> tuple[Floats, Floats]:
+    above = track.centre[:, 2] > base[2] + step_m / 2
+    above[-1] = True
+    top = track.centre[above]
+    top[-1, 2] = max(top[-1, 2], base[2] + step_m)
+    line = np.vstack([base, top])
+    along_m = np.append(0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1)))
+    at_m = np.arange(0, max(along_m[-1], 1.5 * step_m), step_m)
+    centre = np.column_stack([np.interp(at_m, along_m, line[:, k]) for k in range(3)])
+    return centre, np.interp(at_m, along_m[1:], track.radius_m[above])
