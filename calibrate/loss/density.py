@@ -1,4 +1,4 @@
-"""Needle area density, and the integral of its squared difference (Sievänen et al. 2018, Eq. 12c)."""
+"""The squared difference of needle area densities (Sievänen et al. 2018, Eq. 12c)."""
 
 from dataclasses import dataclass
 from functools import lru_cache

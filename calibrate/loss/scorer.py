@@ -109,13 +109,14 @@ class Scorer:
         )
         factors = np.sqrt(term_weights)[self._term] * counted
         residuals, so_far = np.zeros(len(self._term)), 0.0
-        status, message = OK, ""
+        status, message, left = OK, "", len(self._meetings)
         for meeting, _, found, ending in self._meet_all(model, sets, counted, seeds):
             residuals[meeting.rows] += found / seeds
             status, message = ending or (status, message)
             # The terms only grow with further targets, but an average over seeds could fall.
             so_far += float(np.square(found * factors[meeting.rows]).sum())
-            if seeds == 1 and so_far > cutoff * (1 + 1e-9) and not ending:
+            left -= 1
+            if seeds == 1 and left and so_far > cutoff * (1 + 1e-9) and not ending:
                 status = ABANDONED
                 break
         terms = np.bincount(self._term, residuals**2 * counted, len(self.terms))

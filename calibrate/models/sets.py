@@ -76,7 +76,7 @@ def load_set(
     rules: str | None = None,
     relative_to: Path = Path(),
 ) -> ParameterSet:
-    """A complete set from a built-in name, a TOML file or a parameter folder; None is the default."""
+    """A complete set from a built-in name, a TOML file or a folder; None is the default set."""
     if source is None:
         found = next(iter(find_model(model or DEFAULT_MODEL).built_in_sets().values()))
     elif isinstance(source, ParameterSet):
