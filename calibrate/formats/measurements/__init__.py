@@ -1,7 +1,9 @@
 """Tables of measured trees, one tree a row."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from itertools import product
 from pathlib import Path
 from types import MappingProxyType
@@ -11,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from calibrate.arrays import Floats
-from calibrate.errors import InputError, unknown_name
+from calibrate.errors import InputError, unknown_name, warn
 from calibrate.formats.measurements.quantities import BY_HEADER, QUANTITIES, faults
 from calibrate.formats.measurements.selection import filter_rows, find_column, matching_columns
 from calibrate.formats.sheets import Sheet, read_sheet
@@ -96,6 +98,7 @@ def read_measurements(
         if name in places:
             frame[name] = [None if is_blank(cell) else cell for cell in table.cells(places[name])]
     others = [name for i, name in enumerate(table.header) if name and i not in places.values()]
+    _warn_of_near_misses(table, others, {*frame, *columns, *places})
     if others:
         more = f" and {len(others) - 12} more" if len(others) > 12 else ""
         table.notes.append(f"columns not read: {', '.join(map(repr, others[:12]))}{more}")
@@ -151,6 +154,20 @@ def _choose_columns(
             'such as height_m and dbh_cm, or name them with columns = { height_m = "..." }'
         )
     return places
+
+
+def _warn_of_near_misses(table: Sheet, unread: list[str], settled: set[str]) -> None:
+    """A misspelt header, or one with a unit we do not know, would lose a column unnoticed."""
+    ours = {name_key(name): name for name in QUANTITIES}
+    for header in unread:
+        close = get_close_matches(name_key(header), ours, n=1, cutoff=0.8)
+        name = ours[close[0]] if close else None
+        name = BY_HEADER.get(split_header(re.split(r"[(\[,]", header)[0])[0], name)
+        if name and name not in settled and _STAND_INS.get(name) not in settled:
+            warn(
+                f"{table.source}: column '{header}' was not read; if it is {name}, rename it "
+                f'or give columns = {{ {name} = "{header}" }}'
+            )
 
 
 def _has(table: Sheet, name: str) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.errors import InputError
+from calibrate.errors import InputError, warn
 from calibrate.formats.sheets.layout import (
     Layout,
     Wanted,
@@ -21,7 +21,7 @@ from calibrate.formats.sheets.numbers import decimal_marks, is_blank, is_number,
 from calibrate.formats.sheets.splitting import SPACES, Row, split_rows
 from calibrate.formats.sheets.workbook import is_workbook, read_workbook
 from calibrate.formats.text import TEXT_LIMIT_BYTES, read_head, read_text, require_file
-from calibrate.formats.units import name_key, unit_named
+from calibrate.formats.units import name_key, split_header, unit_named
 
 COLUMN_LIMIT = 2000
 CELL_LIMIT = 40_000_000
@@ -110,16 +110,18 @@ def sheet_from_text(text: str, wanted: Wanted, path: Path) -> Sheet:
     layout = text_layout(text, wanted, path)
     if text.count(layout.separator) + text.count("\n") > CELL_LIMIT and layout.separator != SPACES:
         raise InputError(f"{path}: has over {CELL_LIMIT:,} cells, the limit; check the file")
-    rows = [row for row in split_rows(text, layout.separator, path) if row[0] > layout.header_line]
+    rows = list(split_rows(text, layout.separator, path))
     if len(rows) > 1 and not text.endswith("\n"):
         *others, (line, last) = rows
-        shortest = min((len(cells) for _, cells in others[-50:]), default=0)
+        widths = [len(cells) for number, cells in others[-50:] if number >= layout.header_line]
+        shortest = min(widths, default=0)
         if len(last) < shortest and any(map(is_number, last)) and not is_comment(last):
             raise InputError(
                 f"{path}: line {line}: the file ends in the middle of a row, after {len(last)} "
                 f"of {shortest} cells; it was cut off, so save or copy it again"
             )
-    quoted = bool(rows) and text.split("\n", rows[0][0])[rows[0][0] - 1].startswith('"')
+    first = next((line for line, _ in rows if line > layout.header_line), 1)
+    quoted = text.split("\n", first)[first - 1].startswith('"')
     return _tidied(str(path), layout, rows, layout.separator, quoted)
 
 
@@ -129,8 +131,7 @@ def _from_workbook(path: Path, wanted: Wanted, sheet: str | None) -> Sheet:
     if not found:
         raise InputError(f"{path}: the workbook has no visible sheet; name the sheet to read")
     name = max(found, key=lambda name: (found[name].wanted_columns, bool(sheets[name])))
-    rows = [row for row in sheets[name] if row[0] > found[name].header_line]
-    table = _tidied(f"{path}, sheet '{name}'", found[name], rows, "", False)
+    table = _tidied(f"{path}, sheet '{name}'", found[name], sheets[name], "", False)
     if others := [other for other in found if other != name and found[other].wanted_columns >= 1]:
         table.notes.append(f"read sheet '{name}', and not {', '.join(map(repr, others))}")
     return table
@@ -140,11 +141,20 @@ def _is_units_row(cells: list[str]) -> bool:
     return not any(map(is_number, cells)) and any(unit_named(cell) for cell in cells)
 
 
+def _with_unit(name: str, unit: str, place: str) -> str:
+    stated, below = split_header(name)[1], unit_named(unit)
+    if stated and below and stated != below:
+        raise InputError(f"{place}: column '{name}' has the unit {unit} under it; correct one")
+    return name if stated or is_blank(unit) else f"{name} ({unit})"
+
+
 def _has_row_names(rows: list[Row], width: int, separator: str, quoted: bool) -> bool:
     """Whether each row starts with a number that has no header, as R writes tables."""
     if any(len(cells) != width + 1 for _, cells in rows):
         return False
     names = {cells[0] for _, cells in rows}
+    if all(re.fullmatch(r"\[[0-9]+,\]", name) for name in names):  # A printed matrix.
+        return True
     if len(names) < len(rows) or not all(name.isdecimal() for name in names):
         return False
     counting = any(names == {str(first + i) for i in range(len(rows))} for first in (0, 1))
@@ -154,12 +164,19 @@ def _has_row_names(rows: list[Row], width: int, separator: str, quoted: bool) ->
 def _tidied(source: str, layout: Layout, rows: list[Row], separator: str, quoted: bool) -> Sheet:
     """Drop what is not a record, and make the rows as wide as the header."""
     header = layout.header
+    above = [cells for line, cells in rows if line < layout.header_line and not is_comment(cells)]
+    if (lost := sum(sum(map(is_number, cells)) > 1 for cells in above)) > 1:
+        warn(
+            f"{source}: left out {lost} rows of numbers above the header, line {layout.header_line}"
+        )
+    rows = [row for row in rows if row[0] > layout.header_line]
     if header and rows and _is_units_row(units := rows[0][1]):
-        units = [unit.strip("#()[] ") for unit in units] + [""] * len(header)
-        header = [f"{a} ({b})" if not is_blank(b) else a for a, b in zip(header, units)]  # noqa: B905
+        place = f"{source}: line {rows[0][0]}"
+        pairs = zip(header, units + [""] * len(header), strict=False)
+        header = [_with_unit(name, unit.strip("#()[] "), place) for name, unit in pairs]
         rows = rows[1:]
     table = Sheet(source, header, [], [], separator)
-    records = []
+    records: list[Row] = []
     for line, cells in rows:
         if is_comment(cells) and not (cells[0][1:].isdecimal() and len(cells) == len(header)):
             continue

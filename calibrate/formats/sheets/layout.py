@@ -78,7 +78,10 @@ def layouts(
 
     if sample := [i for i in records if numeric_share[i] > 0.9][:_SAMPLE_ROWS]:
         yield Layout(0, fit(len(rows[sample[0]][1]), sample) - 1e-6, 0, [], separator)
+    names_so_far = most_names = 0
     for index, (line, cells) in enumerate(rows[:HEADER_ROW_LIMIT]):
+        if index in records:  # Below a header's first row, only a fuller header is another.
+            names_so_far = most_names
         sample = [i for i in records if i > index][:_SAMPLE_ROWS]
         if not sample or (numeric_share[index] > 0.9 and not is_comment(cells)):
             continue
@@ -94,7 +97,9 @@ def layouts(
                 headers = loose + headers
         for header in map(_spelled_out, headers):
             count = sum(map(wanted, header))
-            if count or index < records[0]:
+            if not any(numeric[index]) and not is_comment(cells):
+                most_names = max(most_names, count)
+            if count > names_so_far or index < records[0]:
                 score = fit(len(header), sample)
                 # A title may hold the names too, but the rows do not line up under it.
                 aligned = any(len(header) - len(rows[i][1]) in (0, -1) for i in sample)

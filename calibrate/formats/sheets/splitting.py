@@ -39,7 +39,7 @@ def split_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
     lines = io.StringIO(text)
     if separator == SPACES:
         for number, line in enumerate(lines, 1):
-            if cells := split_at_spaces(line):
+            if any(cells := split_at_spaces(line)):
                 yield number, cells
         return
     # An unclosed quote swallows the end mark, which shows it up.

@@ -112,7 +112,7 @@ class Cylinders:
         for name, values in (("radius", radius), ("length", length)):
             self.refuse(values > _TALLEST_TREE_M, values, f"the {name} is {{}} m{mend}")
         offset = abs(start - np.median(start, axis=0))
-        far = (offset > EXTENT_LIMIT_M / 2).any(axis=1)
+        far = offset.max(axis=1) > EXTENT_LIMIT_M / 2
         if not self.in_metres:
             far |= start[:, 2] - start[:, 2].min() > _TALLEST_TREE_M
         self.refuse(far, start, f"the start ({{}}) is too far from the rest for one tree{mend}")

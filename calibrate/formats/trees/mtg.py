@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,8 @@ def read_mtg(text: str, path: Path, model: int | None) -> Cylinders:
     row_of = {entity: row for row, entity in enumerate(segments)}
     # For every entity: the nearest segment at or below it, and whether a branch starts between.
     below: dict[Entity | None, tuple[int, bool]] = {None: (-1, False)}
-    parent, order = [], []
+    parent: list[int] = []
+    order: list[float] = []
     for entity in entities:
         mother, lateral = below[entity.previous]
         lateral |= entity.relation == "+"
@@ -141,7 +143,7 @@ def _cylinders(segments: list[Entity], parent: list[int], order: Floats, path: P
 
 def mtg_lines(tree: Tree, note: str) -> Iterator[str]:
     """A plant of axes of segments, in metres."""
-    features = {"Length": tree.length_m, "TopDiameter": 2 * tree.radius_m}
+    features: dict[str, Any] = {"Length": tree.length_m, "TopDiameter": 2 * tree.radius_m}
     features |= dict(zip(_START + _AXIS, np.hstack([tree.start, tree.axis]).T, strict=True))
     features |= {"GraveliusOrder": tree.order}
     features |= {name: getattr(tree, ours) for ours, name in _OPTIONAL.items()}

@@ -66,7 +66,7 @@ def write_treeqsm(tree: Tree, path: Path, note: str) -> None:
 
 def _branches(tree: Tree, firsts: Integers, branch: Integers) -> dict[str, Any]:
     def total(values: Floats) -> Floats:
-        return np.bincount(branch, values)
+        return np.bincount(branch, values).astype(float)
 
     axis, mothers = tree.axis[firsts], tree.parent[firsts]
     cosine = np.where(mothers < 0, 1, (axis * tree.axis[mothers]).sum(axis=1))

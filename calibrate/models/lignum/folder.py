@@ -48,7 +48,8 @@ def read_folder(folder: Path, rules: str | None) -> tuple[ParameterSet, list[str
     if not meta_file and marks.isdisjoint(map(str.lower, present)):
         return None
     named = files.read_meta_file(meta_file) if meta_file else {}
-    taken, missing = [meta_file.name] if meta_file else [], []
+    taken = [meta_file.name] if meta_file else []
+    missing: list[str] = []
 
     def find(key: str, usual_name: str) -> Path | None:
         path = file_in(folder, named.get(key, usual_name))
