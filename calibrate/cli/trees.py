@@ -1,1 +1,64 @@
-"""Commands."""
+"""`calibrate measure`, `loss` and `score`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import calibrate
+from calibrate.cli import options
+from calibrate.cli.application import app
+from calibrate.cli.options import AsJson, parse_settings, print_values
+
+TreeFile = Annotated[Path, typer.Argument(help="A tree in any format.")]
+_WEIGHTS_HELP = "standard, size, crown, or your own as LH=0.1,LA=0.002."
+
+
+def _weights(text: str) -> str | dict[str, float]:
+    return parse_settings(text.split(","), "--weights") if "=" in text else text
+
+
+@app.command()
+def measure(tree: TreeFile, as_json: AsJson = False) -> None:
+    """Measure a tree."""
+    print_values(calibrate.measure(tree), as_json)
+
+
+@app.command()
+def loss(
+    tree: TreeFile,
+    target: TreeFile,
+    weights: Annotated[str, typer.Option(help=_WEIGHTS_HELP)] = "standard",
+    density: Annotated[str, typer.Option(help="rings, or voxel for the literal form.")] = "rings",
+    sigma: Annotated[float, typer.Option(help="Smoothing of the rings, in metres.")] = 0.3,
+    as_json: AsJson = False,
+) -> None:
+    """Give the terms of Eq. 12 between two trees."""
+    terms = calibrate.tree_loss(
+        tree, target, weights=_weights(weights), density=density, density_sigma_m=sigma
+    )
+    print_values(terms, as_json)
+
+
+@app.command()
+def score(
+    parameters: Annotated[str, typer.Argument(help="A built-in set, a TOML set or a folder.")],
+    target: Annotated[Path, typer.Argument(help="A table, a tree, a scan or an experiment file.")],
+    age: Annotated[str | None, typer.Option(help="The target's age, or by-height.")] = None,
+    rules: options.Rules = None,
+    settings: options.Settings = None,
+    weights: Annotated[str | None, typer.Option(help=_WEIGHTS_HELP)] = None,
+    plugins: options.Plugins = None,
+    as_json: AsJson = False,
+) -> None:
+    """Score a parameter set against targets, without a search."""
+    options.load_plugins(plugins)
+    terms = calibrate.score(
+        parameters,
+        target,
+        age=int(age) if age and age.isdecimal() else age,
+        rules=rules,
+        values=parse_settings(settings),
+        weights=_weights(weights) if weights else None,
+    )
+    print_values(terms, as_json)

@@ -1,5 +1,6 @@
 """Loading, changing and checking the parameter set of any model."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -90,7 +91,10 @@ def load_set(
     try:
         return complete_set(replace(found, rules=rules or found.rules))
     except InputError as error:
-        raise InputError(f"{place}{error}") from None
+        # A set never runs code by itself: the user has to name the file.
+        folder = (relative_to / source).parent if isinstance(source, str | Path) else Path()
+        needs = "".join(f" --plugin {os.path.normpath(folder / name)}" for name in found.plugins)
+        raise InputError(f"{place}{error}{needs and f'. The set was made with{needs}'}") from None
 
 
 def _find_set(

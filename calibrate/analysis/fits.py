@@ -1,0 +1,66 @@
+"""The best parameter set of each combination."""
+
+from dataclasses import dataclass, replace
+
+from calibrate.experiment.calibration import SEARCH, tree_seed
+from calibrate.experiment.folder import Run
+from calibrate.experiment.manifest import file_name
+from calibrate.experiment.store import Evaluation, Key
+from calibrate.formats.parameter_sets import ParameterSet, write_parameter_set
+from calibrate.loss.scorer import OK
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The best evaluation of all replicates, and the set that it grew for each individual."""
+
+    key: Key
+    evaluation: Evaluation
+    sets: dict[str, ParameterSet]
+
+
+def best_fit(run: Run, rules: str, weights: str) -> Fit | None:
+    study = run.study
+    keys = [
+        Key(SEARCH, rules, weights, number + 1)
+        for number in range(study.settings.search.replicates)
+    ]
+    found = [(key, best) for key in keys if (best := run.store.best(key))]
+    if not found:
+        return None
+    key, best = min(found, key=lambda pair: (pair[1].score.status != OK, pair[1].score.loss))
+    sets = {
+        individual: study.spaces[rules].set_for(best.values, individual, tree_seed(study, key))
+        for individual in study.scorer.individuals
+    }
+    return Fit(key, best, sets)
+
+
+def write_best_sets(run: Run, rules: str, weights: str) -> str:
+    """Write a fit's sets, each grown to its oldest target by default; name the first file."""
+    study, fit = run.study, best_fit(run, rules, weights)
+    assert fit is not None
+    ages = {number: target.age for number, target in enumerate(study.targets) if target.age}
+    if len(ages) < len(study.targets):
+        ages |= study.scorer.ages(study.model, fit.sets)
+    simulated = ", to simulated targets" * any(target.simulated for target in study.targets)
+    source = (
+        f"fitted by {study.settings.search.method} in {study.name}{simulated}: weights {weights}, "
+        f"replicate {fit.key.replicate}, evaluation {fit.evaluation.number}, "
+        f"loss {fit.evaluation.score.loss!r}"
+    )
+    names = []
+    for individual, parameters in fit.sets.items():
+        own = [
+            age
+            for number, age in ages.items()
+            if individual in ("", study.targets[number].individual)
+        ]
+        parts = [rules, *[weights] * (len(study.weights) > 1), *[individual] * bool(individual)]
+        names.append(f"best/{'.'.join(map(file_name, parts))}.toml")
+        plugins = tuple(f"../{name}" for name in run.plugin_files())
+        write_parameter_set(
+            replace(parameters, years=max(own, default=None), source=source, plugins=plugins),
+            run.folder / names[-1],
+        )
+    return names[0]

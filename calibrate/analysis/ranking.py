@@ -1,0 +1,92 @@
+"""The ranking of one weight set, and what it supports."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from calibrate.analysis.uncertainty import CONFIDENCE, Levels, estimate_levels
+
+_MOST_NAMED = 4
+_MOST_REPLICATES_ADVISED = 100
+
+
+def rank(replicates: pd.DataFrame, terms: Sequence[str]) -> tuple[pd.DataFrame, Levels | None]:
+    """One row for each combination, best first, and the levels in the same order.
+
+    `loss` is the geometric mean over replicates. It is divided among the terms in their mean
+    shares, so that they add up to it.
+    """
+    rows = []
+    for rules, own in replicates.groupby("rules", sort=False):
+        losses = own["loss"].to_numpy()
+        level = float(np.exp(np.log(losses).mean())) if losses.all() else 0.0
+        shares = own[list(terms)].div(np.where(losses > 0, losses, 1.0), axis=0).mean()
+        row = {"rules": rules, "weights": own["weights"].iloc[0], "loss": level}
+        row |= (level * shares).to_dict()
+        row |= {f"{name}_sd": own[name].std() for name in ("loss", *terms)}
+        row["best_loss"] = own["best_loss"].min()
+        if "held_out_loss" in own:
+            row["held_out_loss"] = np.exp(np.log(own["held_out_loss"].clip(1e-300)).mean())
+        row |= {"replicates": len(own), "converged": int(own["converged"].sum())}
+        rows.append(row | own[["evaluations", "not_grown", "failed"]].sum().to_dict())
+    ranking = pd.DataFrame(rows).sort_values("loss", kind="stable", ignore_index=True)
+
+    levels = estimate_levels(
+        [
+            replicates.loc[replicates["rules"] == rules, "loss"].tolist()
+            for rules in ranking["rules"]
+        ]
+    )
+    low, high = levels.interval() if levels else (np.nan, np.nan)
+    uncertainty = {
+        "loss_low": low,
+        "loss_high": high,
+        "chance_best": levels.chance_best() if levels else np.nan,
+        "among_best": levels.among_best() if levels else True,
+    }
+    for column, (name, values) in enumerate(uncertainty.items(), 3 + len(terms)):
+        ranking.insert(column, name, values)
+    return ranking, levels
+
+
+def verdict(ranking: pd.DataFrame, levels: Levels | None, replicates: pd.DataFrame) -> str:
+    """One plain sentence on what the data supports, and one on what would settle it."""
+    first, count = ranking["rules"].iloc[0], len(ranking)
+    tied = ranking.loc[ranking["among_best"], "rules"].tolist()
+    if (replicates["best_status"] != "ok").all():
+        return (
+            "No search grew a tree that lived to meet every target, so the ranking only shows "
+            "which came nearest. Widen the bounds, or check the targets' ages and heights."
+        )
+    if count == 1:
+        return f"Only {first} was fitted, so there is nothing to rank it against."
+    if levels is None:
+        return (
+            f"{first} has the lowest loss, but with one search for each combination that may be "
+            "luck. Raise replicates to 3 or more to find out."
+        )
+    late = int((~replicates["converged"]).sum())
+    caution = f"{late} of {len(replicates)} searches were still improving"
+    if len(tied) == 1:
+        found = f"{first} explains the targets best, ahead of every other combination tried ({CONFIDENCE:.0%} confidence)."
+        return f"{found} {caution}, so raise evaluations to confirm it." if late else found
+    if len(tied) == count:
+        found = f"The data shows no difference between the {count} combinations."
+    elif len(tied) <= _MOST_NAMED:
+        found = f"{', '.join(tied[:-1])} and {tied[-1]} cannot be told apart, and each of the others is beaten."
+    else:
+        found = f"No single combination is best: {len(tied)} of the {count} cannot be told from {first}."
+    advice = _what_would_settle(ranking, levels)
+    return f"{found} {advice}" + (f"; {caution}, so raise evaluations first." if late else ".")
+
+
+def _what_would_settle(ranking: pd.DataFrame, levels: Levels) -> str:
+    gap, have = levels.mean[1] - levels.mean[0], int(ranking["replicates"].iloc[:2].min())
+    # Four standard errors: the margin of the set, and enough again to clear it four times in five.
+    variance = have * (levels.error[:2] ** 2).sum()
+    if gap > 0 and 16 * variance < _MOST_REPLICATES_ADVISED * gap**2:
+        needed = max(math.ceil(16 * variance / gap**2), have + 2)
+        return f"About {needed} replicates would separate the first two, if their gap is real"
+    return "The first two are so close that other measurements, not more replicates, are needed"

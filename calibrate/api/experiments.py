@@ -1,0 +1,98 @@
+"""Starting, running and comparing experiments."""
+
+import shutil
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from calibrate.analysis.fits import write_best_sets
+from calibrate.analysis.results import Results, gather_results
+from calibrate.atomic import replacing
+from calibrate.errors import InputError, warn
+from calibrate.experiment import folder as run_folder
+from calibrate.experiment.calibration import calibrate
+from calibrate.experiment.runner import workers
+from calibrate.experiment.study import plan_study, with_targets
+from calibrate.formats.tables import write_table
+
+_PACKAGE = Path(__file__).parent.parent
+
+
+def init(folder: str | Path) -> list[Path]:
+    """Write the example experiments and their data into a folder, and return their paths."""
+    # A wheel carries them inside the package; a checkout has them beside it.
+    home = _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else _PACKAGE.parent
+    copies = {
+        Path(folder, source.relative_to(home)): source
+        for part in ("experiments", "data")
+        for source in sorted((home / part).rglob("*"))
+        if source.is_file() and "__pycache__" not in source.parts
+    }
+    for copy, source in copies.items():
+        if copy.exists() and copy.read_bytes() != source.read_bytes():
+            raise InputError(f"{copy}: exists and differs from the example; choose another folder")
+    for copy, source in copies.items():
+        with replacing(copy) as partial:
+            shutil.copyfile(source, partial)
+    return list(copies)
+
+
+def run(
+    experiment: str | Path,
+    out: str | Path,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+    report: bool = True,
+) -> Results:
+    """Calibrate every combination of an experiment file. Called again, it resumes or extends.
+
+    Parameters
+    ----------
+    out : the run folder
+    jobs : worker processes; by default one for each core. The result does not depend on it.
+    scheduler : the address of a dask.distributed scheduler, whose workers are used instead
+    progress : show progress bars on standard error
+    report : end by writing `report.html` and its figures
+    """
+    path = Path(experiment)
+    plan = plan_study(path)
+    with (
+        workers(jobs, scheduler) as open_pool,
+        run_folder.starting(plan, path, Path(out)) as opened,
+    ):
+        with closing(open_pool(opened.study)) as pool:
+            calibrate(opened, pool, progress=progress)
+        results = gather_results([opened])
+        pairs = zip(results.ranking["rules"], results.ranking["weights"], strict=True)
+        files = [write_best_sets(opened, *pair) for pair in pairs]
+        results = replace(results, ranking=results.ranking.assign(best_file=files))
+        write_table(results.ranking, opened.folder / "ranking.csv")
+        for name in ("usefulness", "additions", "replicates"):
+            write_table(getattr(results, name), opened.folder / "tables" / f"{name}.csv")
+    return results
+
+
+def compare(*folders: str | Path) -> Results:
+    """Rank the combinations of one run folder, or of several with the same targets."""
+    if not folders:
+        raise InputError("compare needs a run folder")
+    with ExitStack() as stack:
+        return gather_results(
+            [stack.enter_context(run_folder.reading(Path(each))) for each in folders]
+        )
+
+
+def check_experiment(experiment: str | Path) -> pd.DataFrame:
+    """Check an experiment without searching, and return its targets as they were understood."""
+    path = Path(experiment)
+    study = with_targets(plan_study(path), path)
+    for note in study.notes:
+        warn(note)
+    return pd.DataFrame(
+        {"target": each.label, "age": each.age or "by-height", **each.values}
+        for each in study.targets
+    )

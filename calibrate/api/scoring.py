@@ -1,0 +1,117 @@
+"""Measuring a tree, and scoring a tree or a parameter set without a search."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibrate.errors import InputError, warn
+from calibrate.formats.parameter_sets import ParameterSet
+from calibrate.formats.trees import read_tree
+from calibrate.loss.comparison import Comparison, Observer
+from calibrate.loss.density import Density
+from calibrate.loss.targets import Target, tree_values
+from calibrate.loss.weights import BALANCED, PAPER_TERMS, fixed_weights
+from calibrate.models.protocol import Stage
+from calibrate.tree import measurements
+from calibrate.tree.table import Tree
+
+Weights = str | Mapping[str, float]
+
+
+def measure(tree: Tree | str | Path) -> dict[str, Any]:
+    """Height, DBH, crown, needles, volume and length by order; None where unknown."""
+    return measurements.measure(_as_tree(tree))
+
+
+def tree_loss(
+    tree: Tree | str | Path,
+    target: Tree | str | Path,
+    *,
+    weights: Weights = "standard",
+    density: str = "rings",
+    density_sigma_m: float = 0.3,
+) -> dict[str, float | None]:
+    """The weighted terms of Eq. 12 between two trees, and their `total`.
+
+    A term is None, and left out of the total, if the needles that it needs are unknown.
+    """
+    term_weights = _fixed(weights)
+    if density not in ("rings", "voxel") or not 0 <= density_sigma_m <= 10:
+        raise InputError("density is rings or voxel, and its sigma is from 0 to 10 m")
+    scored, reference = _as_tree(tree), _as_tree(target)
+    if np.isnan(scored.needle_area_m2).all():
+        reference = replace(reference, needle_area_m2=np.full(len(reference), np.nan))
+    goal = Target(label="target", age=1, values=tree_values(reference), tree=reference)
+    form = Density("voxel" if density == "voxel" else "rings", density_sigma_m)
+    comparison = Comparison({0: goal}, form, {})
+    residuals = comparison.residuals(Observer(Stage(age=1, tree=lambda: scored)))
+    squares = dict.fromkeys(comparison.term, 0.0)
+    for term, residual in zip(comparison.term, residuals.tolist(), strict=True):
+        squares[term] += residual**2
+    return _weighted(squares, term_weights)
+
+
+def score(
+    parameters: ParameterSet | str | Path,
+    target: str | Path,
+    *,
+    age: float | str | None = None,
+    rules: str | None = None,
+    values: Mapping[str, float] | None = None,
+    weights: Weights | None = None,
+) -> dict[str, Any]:
+    """Grow a parameter set and score it: the weighted terms, their `total` and the `status`.
+
+    `target` is a table, a tree or a scan, with its `age` if it needs one, or an experiment file,
+    whose targets and loss settings are then used. `weights` defaults to the experiment's first.
+    """
+    from calibrate.experiment.settings import check_settings, read_settings
+    from calibrate.experiment.study import plan_from_settings, with_targets
+    from calibrate.models.registry import load_plugin
+    from calibrate.models.sets import complete_set, load_set, with_values
+
+    path = Path(target)
+    if path.suffix.lower() == ".toml":
+        settings = read_settings(path)
+        for plugin in settings.plugins:
+            load_plugin(path.parent / plugin)
+    else:
+        settings = check_settings({"targets": {"file": path.name, "age": age}}, str(path))
+    chosen = complete_set(with_values(load_set(parameters, rules=rules), values or {}))
+    loss = settings.loss.model_dump()
+    loss["weights"] = (
+        loss["weights"][:1]
+        if weights is None
+        else [weights if isinstance(weights, str) else dict(weights)]
+    )
+    document = {"model": chosen.model, "rules": chosen.rules, "loss": loss}
+    document["targets"] = [entry.model_dump() for entry in settings.targets]
+    study = with_targets(plan_from_settings(check_settings(document, str(path)), path), path)
+    term_weights = next(iter(study.weights.values())) or _fixed(BALANCED)
+    found = study.scorer.score(study.model, {"": chosen}, term_weights, seeds=settings.search.seeds)
+    if found.message:
+        warn(f"the tree is {found.status}, {found.message}")
+    squares = dict(zip(study.scorer.terms, found.terms, strict=True))
+    return _weighted(squares, term_weights) | {"status": found.status}
+
+
+def _as_tree(tree: Tree | str | Path) -> Tree:
+    return tree if isinstance(tree, Tree) else read_tree(Path(tree))
+
+
+def _fixed(weights: Weights) -> dict[str, float]:
+    if weights == BALANCED:
+        raise InputError(
+            f"'{BALANCED}' weights come from a run's pilot sample; give --weights standard, "
+            "or the numbers that the run printed, as --weights LH=0.1,LA=0.002"
+        )
+    return fixed_weights(weights)
+
+
+def _weighted(squares: Mapping[str, float], weights: Mapping[str, float]) -> dict[str, Any]:
+    shown = [*PAPER_TERMS, *(term for term in squares if weights[term])]
+    terms = {term: weights[term] * squares[term] if term in squares else None for term in shown}
+    return terms | {"total": sum(value or 0.0 for value in terms.values())}

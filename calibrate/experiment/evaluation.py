@@ -1,0 +1,75 @@
+"""What a worker does: score parameter values against the study's targets."""
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from calibrate.formats.parameter_sets import ParameterSet
+from calibrate.loss.scorer import FAILED, Score, Scorer
+from calibrate.models.registry import find_model
+
+_LONGEST_MESSAGE = 500
+
+
+class Request(NamedTuple):
+    rules: str
+    values: Sequence[float]
+    weights: Mapping[str, float]
+    seed: int
+    only: frozenset[int] | None = None
+    cutoff: float = math.inf
+    wants_residuals: bool = False
+
+
+class Outcome(NamedTuple):
+    score: Score
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """All that a worker needs, sent to it once.
+
+    `set_makers` turn a combination's values into the set of an individual, and `registrations`
+    repeat there what the user has added to the models here.
+    """
+
+    model: str
+    set_makers: Mapping[str, Callable[[Sequence[float], str, int], ParameterSet]]
+    scorer: Scorer
+    seeds: int
+    registrations: Sequence[Callable[[], None]]
+
+    def prepare(self) -> None:
+        for register in self.registrations:
+            register()
+
+    def __call__(self, requests: Sequence[Request]) -> list[Outcome]:
+        return [self._evaluate(request) for request in requests]
+
+    def _evaluate(self, request: Request) -> Outcome:
+        began = time.perf_counter()
+        model, make_set = find_model(self.model), self.set_makers[request.rules]
+        try:
+            sets = {
+                individual: model.complete(make_set(request.values, individual, request.seed))
+                for individual in self.scorer.individuals
+            }
+            score = self.scorer.score(
+                model,
+                sets,
+                request.weights,
+                only=request.only,
+                cutoff=request.cutoff,
+                seeds=self.seeds,
+            )
+        except MemoryError:
+            raise  # The machine's fault, not these parameters': it must not be stored as theirs.
+        except (Exception, SystemExit) as error:
+            message = f"{type(error).__name__}: {error}"[:_LONGEST_MESSAGE]
+            score = Score(math.inf, (), FAILED, message)
+        if not request.wants_residuals:
+            score = score._replace(residuals=None)
+        return Outcome(score, time.perf_counter() - began)

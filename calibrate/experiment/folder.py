@@ -1,0 +1,153 @@
+"""The run folder: creating it, resuming it and keeping other processes out."""
+
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from calibrate.atomic import PARTIAL_PREFIX, replacing
+from calibrate.errors import InputError, warn
+from calibrate.experiment import manifest
+from calibrate.experiment.store import Store
+from calibrate.experiment.study import Study, with_targets
+from calibrate.models.registry import load_plugin
+from calibrate.version import package_version
+
+STORE = "evaluations.sqlite"
+_LOCK = ".lock"
+_BEING_CREATED = ".creating"
+_OUTPUTS = (STORE, "ranking.csv", "report.html", "best", "targets", "plugins", "tables", "figures")
+
+
+@dataclass(frozen=True)
+class Run:
+    """An open run folder."""
+
+    folder: Path
+    study: Study
+    store: Store
+    versions: Mapping[str, str]
+
+    def weights(self) -> dict[str, Mapping[str, float]]:
+        """The weight sets by name, without `balanced` until its pilot sample is complete."""
+        saved = self.store.saved_weights()
+        known = {name: weights or saved.get(name) for name, weights in self.study.weights.items()}
+        return {name: weights for name, weights in known.items() if weights}
+
+    def plugin_files(self) -> list[str]:
+        """The folder's own copies of the experiment's plugins."""
+        return _plugin_files(self.study)
+
+    def load_plugins(self) -> None:
+        """Run those copies, as is needed before the study's model can grow a tree."""
+        for name in self.plugin_files():
+            load_plugin(self.folder / name)
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[Run]:
+    """Open a run to read it, even while it is running."""
+    with _opened(folder, manifest.read_document(folder), writable=False) as run:
+        yield run
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[Run]:
+    """Open a run to add evaluations to it."""
+    manifest.read_document(folder)
+    with _locked(folder), _opened(folder, manifest.read_document(folder), writable=True) as run:
+        yield run
+
+
+@contextmanager
+def starting(plan: Study, experiment: Path, folder: Path) -> Iterator[Run]:
+    """Create the folder for an experiment, or take up the run that it holds."""
+    study = None
+    if _stored_document(plan, folder) is None:
+        _refuse_foreign_files(folder)
+        study = with_targets(plan, experiment)
+        folder.mkdir(parents=True, exist_ok=True)
+    with _locked(folder):
+        document = _stored_document(plan, folder)  # Another process may have got there first.
+        if document is None:
+            _create(study or with_targets(plan, experiment), experiment, folder)
+            document = manifest.read_document(folder)
+        (folder / _BEING_CREATED).unlink(missing_ok=True)
+        for left_over in [*folder.glob(f"{PARTIAL_PREFIX}*"), *folder.glob(f"*/{PARTIAL_PREFIX}*")]:
+            left_over.unlink()
+        if document["versions"]["calibrate"] != package_version():
+            warn(
+                f"{folder} was begun with calibrate {document['versions']['calibrate']}; this is {package_version()}"
+            )
+        budget = {key: getattr(plan.settings.search, key) for key in manifest.EXTENDABLE}
+        if not budget.items() <= document["settings"]["search"].items():
+            document["settings"]["search"] |= budget
+            manifest.save_document(document, folder)
+        with _opened(folder, document, writable=True) as run:
+            yield run
+
+
+def _stored_document(plan: Study, folder: Path) -> dict[str, Any] | None:
+    if not (folder / manifest.MANIFEST).exists():
+        return None
+    document = manifest.read_document(folder)
+    for difference in manifest.differences(manifest.study_from(document, folder), plan):
+        raise InputError(
+            f"{folder}: holds a run of a different experiment: {difference}. "
+            "Undo the change, or choose another --out"
+        )
+    return document
+
+
+def _refuse_foreign_files(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: is a file; --out names a folder")
+    in_the_way = [name for name in _OUTPUTS if (folder / name).exists()]
+    if in_the_way and not any(
+        (folder / name).exists() for name in (_BEING_CREATED, manifest.MANIFEST)
+    ):
+        raise InputError(
+            f"{folder}: is not a run folder, yet holds {in_the_way[0]}; choose another --out"
+        )
+
+
+def _plugin_files(study: Study) -> list[str]:
+    return [
+        f"plugins/{number}-{manifest.file_name(Path(plugin).name)}"
+        for number, plugin in enumerate(study.settings.plugins, 1)
+    ]
+
+
+def _create(study: Study, experiment: Path, folder: Path) -> None:
+    (folder / _BEING_CREATED).touch()
+    for plugin, copy in zip(study.settings.plugins, _plugin_files(study), strict=True):
+        with replacing(folder / copy) as partial:
+            shutil.copyfile(experiment.parent / plugin, partial)
+    manifest.write_manifest(study, folder)  # Last: with it, the folder is whole.
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    # The system drops the lock when its process dies, however it dies.
+    lock = filelock.FileLock(folder / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"{folder}: is in use by another calibrate process; wait for it, or choose another folder"
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def _opened(folder: Path, document: dict[str, Any], *, writable: bool) -> Iterator[Run]:
+    study = manifest.study_from(document, folder)
+    with closing(Store(folder / STORE, writable=writable)) as store:
+        yield Run(folder, study, store, document["versions"])

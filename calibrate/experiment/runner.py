@@ -1,0 +1,243 @@
+"""Running many searches at once on one pool, storing each evaluation and replaying stored ones."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import joblib
+from threadpoolctl import threadpool_limits
+
+from calibrate.errors import InputError
+from calibrate.experiment.evaluation import Evaluator, Outcome, Request
+from calibrate.experiment.folder import Run
+from calibrate.experiment.pools import InProcess, Pool, Processes
+from calibrate.experiment.store import Key
+from calibrate.experiment.study import Study
+from calibrate.loss.scorer import FAILED, OK, Score
+from calibrate.models.registry import REGISTRATIONS
+from calibrate.progress import Bar, progress_bar
+from calibrate.search.interface import Evaluate
+from calibrate.search.stepping import Stepper
+
+# Quick evaluations travel together, for about this long, so that messages cost little.
+_CHUNK_S = 0.06
+_LARGEST_CHUNK = 64
+_CHUNKS_PER_WORKER = 2
+_MOST_LOSSES_OF_A_CHUNK = 5
+_FAILURES_THAT_STOP = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """A sequence of evaluations in the unit cube of `key.rules`, stored under `key`.
+
+    `search` must propose the same points whenever it is told the same losses. `seed` is that of
+    the trees, and `only` limits the loss to some of the targets.
+    """
+
+    key: Key
+    search: Callable[[Evaluate], object]
+    budget: int
+    weights: Mapping[str, float]
+    seed: int = 0
+    only: frozenset[int] | None = None
+    must_succeed: bool = False
+
+
+@dataclass
+class _Active:
+    """A job under way, and the batch that it waits for."""
+
+    job: Job
+    search: int
+    stepper: Stepper
+    first: int = 0
+    scores: dict[int, Score] = field(default_factory=dict)
+    size: int = 0
+    wants_residuals: bool = False
+    succeeded: bool = False
+
+
+@dataclass
+class _Chunk:
+    active: _Active
+    numbers: list[int]
+    requests: list[Request]
+    losses: int = 0
+
+
+def evaluator_of(study: Study) -> Evaluator:
+    return Evaluator(
+        study.settings.model,
+        {rules: space.set_for for rules, space in study.spaces.items()},
+        study.scorer,
+        study.settings.search.seeds,
+        list(REGISTRATIONS.values()),
+    )
+
+
+@contextmanager
+def workers(jobs: int | None, scheduler: str | None) -> Iterator[Callable[[Study], Pool]]:
+    """Check where work can run, and yield a function that opens a pool there for a study."""
+    if jobs is not None and not 1 <= jobs <= 1024:
+        raise InputError(f"jobs is {jobs}, but must be from 1 to 1024")
+    with ExitStack() as stack:
+        client: Any = None
+        if scheduler:
+            from calibrate.experiment import cluster
+
+            client = stack.enter_context(closing(cluster.connect(scheduler)))
+
+        def open_pool(study: Study) -> Pool:
+            evaluator, count = evaluator_of(study), jobs or joblib.cpu_count()
+            if client:
+                return cluster.Cluster(evaluator, client)
+            return Processes(evaluator, count) if count > 1 else InProcess(evaluator)
+
+        yield open_pool
+
+
+def run_jobs(run: Run, pool: Pool, jobs: Sequence[Job], title: str, *, progress: bool) -> None:
+    """Bring every job to its end. The stored result does not depend on the pool."""
+    unfinished = [job for job in jobs if not run.store.is_finished(job.key, job.budget)]
+    if unfinished:
+        total = sum(job.budget for job in jobs)
+        left = sum(job.budget - run.store.count(job.key) for job in unfinished)
+        with (
+            progress_bar(title, total, done=total - left, show=progress) as bar,
+            threadpool_limits(1),
+        ):
+            _Coordinator(run, pool, bar).run(unfinished)
+
+
+class _Coordinator:
+    def __init__(self, run: Run, pool: Pool, bar: Bar) -> None:
+        self._run, self._pool, self._bar = run, pool, bar
+        self._active: dict[int, _Active] = {}
+        self._queue: deque[tuple[_Active, int, Request]] = deque()
+        self._in_flight = 0
+        self._seconds = _CHUNK_S  # A running mean, for one evaluation.
+        self._best: dict[str, tuple[float, str]] = {}
+
+    def run(self, jobs: Sequence[Job]) -> None:
+        waiting = deque(jobs)
+        try:
+            while waiting or self._active:
+                slots = _CHUNKS_PER_WORKER * self._pool.workers()
+                chunk_size = max(1, min(round(_CHUNK_S / self._seconds), _LARGEST_CHUNK))
+                # Searches start only as they are needed to keep the workers busy, so they finish
+                # one after another and an unfinished run holds whole ones.
+                while waiting and len(self._queue) < (slots - self._in_flight) * chunk_size:
+                    self._start(waiting.popleft())
+                while self._queue and self._in_flight < slots:
+                    self._send(
+                        min(chunk_size, math.ceil(len(self._queue) / (slots - self._in_flight)))
+                    )
+                for chunk, outcomes in self._pool.collect() if self._in_flight else ():
+                    self._receive(chunk, outcomes)
+        finally:
+            for active in self._active.values():
+                active.stepper.close()
+
+    def _start(self, job: Job) -> None:
+        study = self._run.study
+        search = self._run.store.open_search(
+            job.key, study.spaces[job.key.rules].names, study.scorer.terms
+        )
+        self._active[search] = _Active(job, search, Stepper(job.search))
+        self._advance(self._active[search])
+
+    def _advance(self, active: _Active) -> None:
+        """Step a search through what is stored, until it asks for something new or ends."""
+        job, store = active.job, self._run.store
+        space = self._run.study.spaces[job.key.rules]
+        while len(active.scores) == active.size:
+            scores = [active.scores[active.first + row] for row in range(active.size)]
+            active.first += active.size
+            active.succeeded |= any(score.status != FAILED for score in scores)
+            answer = [score.residuals if active.wants_residuals else score.loss for score in scores]
+            batch = active.stepper.step(answer) if active.first < job.budget else None
+            if (
+                job.must_succeed
+                and not active.succeeded
+                and (batch is None or active.first >= _FAILURES_THAT_STOP)
+            ):
+                self._stop_for_failures(job.key)
+            if batch is None:
+                if active.first < job.budget:
+                    store.mark_ended(active.search)
+                    self._bar.advance(job.budget - store.count(job.key))
+                self._active.pop(active.search).stepper.close()
+                return
+            values = space.values_at(batch.points[: job.budget - active.first]).tolist()
+            active.size, active.wants_residuals = len(values), batch.wants_residuals
+            active.scores = {}
+            for stored in store.between(active.search, active.first, active.first + active.size):
+                if stored.values != values[stored.number - active.first]:
+                    raise InputError(
+                        f"{self._run.folder}: the search of {job.key.rules} no longer retraces its "
+                        f"evaluation {stored.number}; resume with the versions and the kind of machine "
+                        "in experiment.json, or choose another folder"
+                    )
+                self._note(active, stored.number, stored.score)
+            for number, point in enumerate(values, active.first):
+                if number not in active.scores:
+                    cutoff = float(batch.cutoffs[number - active.first])
+                    request = Request(
+                        job.key.rules,
+                        point,
+                        job.weights,
+                        job.seed,
+                        job.only,
+                        cutoff,
+                        batch.wants_residuals,
+                    )
+                    self._queue.append((active, number, request))
+
+    def _send(self, most: int) -> None:
+        chunk = _Chunk(self._queue[0][0], [], [])
+        while self._queue and self._queue[0][0] is chunk.active and len(chunk.numbers) < most:
+            _, number, request = self._queue.popleft()
+            chunk.numbers.append(number)
+            chunk.requests.append(request)
+        self._pool.submit(chunk, chunk.requests)
+        self._in_flight += 1
+
+    def _receive(self, chunk: _Chunk, outcomes: list[Outcome] | None) -> None:
+        active, key = chunk.active, chunk.active.job.key
+        if outcomes is None:
+            chunk.losses += 1
+            if chunk.losses == _MOST_LOSSES_OF_A_CHUNK:
+                raise ChildProcessError(
+                    f"workers died {chunk.losses} times on evaluation {chunk.numbers[0]} of "
+                    f"{key.rules}; if memory ran out, use fewer jobs. Run again to resume"
+                )
+            self._pool.submit(chunk, chunk.requests)
+            return
+        self._in_flight -= 1
+        values = [request.values for request in chunk.requests]
+        self._run.store.add(active.search, zip(chunk.numbers, values, outcomes, strict=True))
+        for number, (score, seconds) in zip(chunk.numbers, outcomes, strict=True):
+            self._note(active, number, score)
+            self._seconds += 0.1 * (min(max(seconds, 1e-6), _CHUNK_S) - self._seconds)
+        best = self._best.get(key.weights)
+        self._bar.advance(len(outcomes), f"best loss {best[0]:.4g} ({best[1]})" if best else "")
+        self._advance(active)
+
+    def _note(self, active: _Active, number: int, score: Score) -> None:
+        active.scores[number] = score
+        key = active.job.key
+        if score.status == OK and key.weights and active.job.only is None:
+            self._best[key.weights] = min(
+                self._best.get(key.weights, (math.inf, "")), (score.loss, key.rules)
+            )
+
+    def _stop_for_failures(self, key: Key) -> None:
+        store = self._run.store
+        raise InputError(
+            f"{self._run.study.name}: all {store.count(key)} evaluations of {key.rules} failed, "
+            f"most often with {store.commonest_failure()}"
+        )

@@ -1,0 +1,143 @@
+"""The experiment file: its keys, their defaults, and one clear message when it is wrong."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+
+from calibrate.errors import InputError, unknown_name
+from calibrate.formats.text import read_toml
+from calibrate.loss.scorer import OLDEST_AGE
+from calibrate.loss.targets import BY_HEIGHT, SPECIFIC_NEEDLE_AREA_M2_PER_KG
+from calibrate.models.protocol import YEAR_LIMIT
+from calibrate.models.registry import DEFAULT_MODEL
+from calibrate.search import DEFAULT_METHOD, METHODS
+
+_OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+Names = Annotated[list[str], _OneOrMore]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class TargetEntry(_Table):
+    file: str
+    age: Any = None
+    tree: str = ""
+    simulated: bool = False
+    units: Any = None  # one unit for a scan or cylinders; for a table, a unit for each column
+    columns: dict[str, str] = {}
+    where: dict[str, Any] = {}
+    sheet: str | None = None
+    model: int | None = Field(None, ge=1)
+    needles: Literal["auto", "yes", "no"] = "auto"
+    allometry: dict[str, float | bool] = {}
+
+    @field_validator("age")
+    @classmethod
+    def _check_age(cls, age: Any) -> Any:
+        if age not in (None, BY_HEIGHT) and type(age) not in (int, float):
+            raise ValueError(f'must be a number of years or "{BY_HEIGHT}", but is {age!r}')
+        return age
+
+    @field_validator("units")
+    @classmethod
+    def _check_units(cls, units: Any) -> Any:
+        given = units.values() if isinstance(units, dict) else [] if units is None else [units]
+        if not all(isinstance(unit, str) for unit in given):
+            raise ValueError('must be a unit such as "mm", or a table such as { dbh_cm = "mm" }')
+        return units
+
+
+class ParameterSettings(_Table):
+    free: Names | None = None
+    bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
+    fixed: dict[str, float] = {}
+    per_tree: Names = []
+    curves: dict[str, Any] = {}
+    options: dict[str, Any] = {}
+
+
+class LossSettings(_Table):
+    weights: Annotated[list[Any], _OneOrMore, Field(min_length=1)] = ["standard"]
+    density: Literal["rings", "voxel"] = "rings"
+    density_sigma_m: float = Field(0.3, ge=0, le=10)
+    specific_needle_area: float = Field(SPECIFIC_NEEDLE_AREA_M2_PER_KG, gt=0, le=1000)
+    oldest_age: int = Field(OLDEST_AGE, ge=1, le=YEAR_LIMIT)
+
+
+class SearchSettings(_Table):
+    method: str = DEFAULT_METHOD
+    evaluations: int = Field(1500, ge=1, le=10_000_000)
+    replicates: int = Field(3, ge=1, le=1000)
+    seed: int = Field(1, ge=0)
+    population: int | None = Field(None, ge=1, le=10_000)
+    seeds: int = Field(1, ge=1, le=1000)
+    from_start: bool | None = None
+    validation: Literal["none", "age", "tree"] = "none"
+
+    @field_validator("method")
+    @classmethod
+    def _check_method(cls, method: str) -> str:
+        if method not in METHODS:
+            raise ValueError(unknown_name("method", method, METHODS))
+        return method
+
+
+class Settings(_Table):
+    model: str = DEFAULT_MODEL
+    rules: Annotated[Names, Field(min_length=1)] = ["all"]
+    start: str | None = None
+    plugins: Names = []
+    targets: Annotated[list[TargetEntry], _OneOrMore, Field(min_length=1)]
+    parameters: ParameterSettings = ParameterSettings()
+    loss: LossSettings = LossSettings()
+    search: SearchSettings = SearchSettings()
+
+
+_TABLES: dict[str, type[_Table]] = {
+    "": Settings,
+    "targets": TargetEntry,
+    "parameters": ParameterSettings,
+    "loss": LossSettings,
+    "search": SearchSettings,
+}
+
+
+def read_settings(path: Path) -> Settings:
+    return check_settings(read_toml(path), str(path))
+
+
+def check_settings(document: dict[str, Any], source: str) -> Settings:
+    try:
+        return Settings.model_validate(document)
+    except ValidationError as errors:
+        # A misspelt key also makes the right one missing, and is the better thing to say.
+        error = min(errors.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        raise InputError(f"{source}: {_explain(error)}") from None
+
+
+def _explain(error: Any) -> str:
+    def place(keys: Any) -> str:
+        return "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in keys)[1:]
+
+    keys = error["loc"]
+    if error["type"] == "extra_forbidden":
+        *table, key = keys
+        known = _TABLES[table[0] if table else ""].model_fields
+        homes = [name for name, other in _TABLES.items() if key in other.model_fields]
+        inside = f"{place(table)}: " if table else ""
+        if homes:
+            home = f"under [{homes[0]}]" if homes[0] else "at the top, before any table"
+            return f"{inside}unknown key '{key}'; it belongs {home}"
+        return inside + unknown_name("key", key, known)
+    if error["type"] == "missing":
+        return f'{place(keys)} is missing; every experiment needs [[targets]] with file = "..."'
+    if error["type"] == "value_error":
+        return f"{place(keys)}: {error['ctx']['error']}"
+    if error["type"] == "literal_error":
+        choices = get_args(_TABLES[keys[0]].model_fields[keys[-1]].annotation)
+        return f"{place(keys)}: {unknown_name('value', str(error['input']), choices)}"
+    expected = "should be a table" if error["type"] == "model_type" else error["msg"]
+    return f"{place(keys)}: {expected.removeprefix('Input ').lower()}, but is {error['input']!r}"

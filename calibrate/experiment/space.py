@@ -1,0 +1,122 @@
+"""Which parameters a combination's search frees, and the sets that its points stand for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibrate.arrays import Floats
+from calibrate.errors import InputError, warn
+from calibrate.experiment.settings import ParameterSettings
+from calibrate.formats.parameter_sets import ParameterSet, as_knots
+from calibrate.models.protocol import Model
+from calibrate.models.sets import by_name, check_value, complete_set, find_parameter, with_values
+
+
+@dataclass(frozen=True)
+class Free:
+    """A fitted number. With an `individual`, it belongs to that tree alone."""
+
+    parameter: str
+    low: float
+    high: float
+    individual: str = ""
+    stepwise: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.parameter}[{self.individual}]" if self.individual else self.parameter
+
+
+@dataclass(frozen=True)
+class Space:
+    """One rule combination: what is fitted, and the complete set that supplies the rest."""
+
+    base: ParameterSet
+    free: tuple[Free, ...]
+    baskets: Mapping[str, str]
+
+    @property
+    def names(self) -> list[str]:
+        return [free.name for free in self.free]
+
+    def values_at(self, points: Floats) -> Floats:
+        """From the unit cube to parameter values."""
+        low, high = self._bounds()
+        return np.clip(low + points * (high - low), low, high)
+
+    def point_of(self, values: Sequence[float] | Floats) -> Floats:
+        low, high = self._bounds()
+        return np.clip((np.asarray(values) - low) / (high - low), 0, 1)
+
+    def set_for(self, values: Sequence[float], individual: str, seed: int) -> ParameterSet:
+        fitted = {
+            free.parameter: value
+            for free, value in zip(self.free, values, strict=True)
+            if free.individual in ("", individual)
+        }
+        return replace(self.base, values=self.base.values | fitted, seed=seed)
+
+    def per_tree(self, parameters: Sequence[str], individuals: Sequence[str]) -> "Space":
+        free = [
+            replace(each, individual=individual)
+            for each in self.free
+            for individual in (individuals if each.parameter in parameters else [""])
+        ]
+        return replace(self, free=tuple(free))
+
+    def _bounds(self) -> tuple[Floats, Floats]:
+        return np.array([free.low for free in self.free]), np.array(
+            [free.high for free in self.free]
+        )
+
+
+def build_spaces(
+    model: Model, start: ParameterSet, combinations: Sequence[str], settings: ParameterSettings
+) -> dict[str, Space]:
+    fixed, bounds = by_name(model, settings.fixed), _bounds(model, settings)
+    listed = [find_parameter(model, name).name for name in settings.free or ()]
+    for name in sorted(fixed.keys() & {*bounds, *listed}):
+        raise InputError(f"{name} is both fixed and given as free or bounded; choose one")
+    fixed |= {name: low for name, (low, high) in bounds.items() if low == high}
+    curves = {name: as_knots(knots, f"curves.{name}") for name, knots in settings.curves.items()}
+    start = with_values(start, fixed)
+    start = replace(start, curves=start.curves | curves, options=start.options | settings.options)
+
+    spaces, reshaped = {}, set()
+    for rules in combinations:
+        names = listed if settings.free is not None else [*model.fitted(rules), *bounds]
+        free = []
+        for name in dict.fromkeys(names):
+            parameter = find_parameter(model, name)
+            if name in fixed or parameter.curve in curves or not model.uses(rules, name):
+                continue
+            span = bounds.get(name, parameter.bounds)
+            if parameter.whole or span is None:
+                cause = "is a whole number" if parameter.whole else "has no bounds"
+                raise InputError(
+                    f"{name} {cause}, so it cannot be fitted; fix it or give it bounds"
+                )
+            free.append(Free(name, float(span[0]), float(span[1]), stepwise=parameter.stepwise))
+        base = with_values(start, {each.parameter: start.values[each.parameter] for each in free})
+        reshaped |= start.curves.keys() - base.curves.keys()
+        base = complete_set(replace(base, rules=rules))
+        spaces[rules] = Space(base, tuple(free), dict(model.baskets(rules)))
+
+    if reshaped:
+        warn(f"the start's own knots of {', '.join(sorted(reshaped))} give way to fitted ones")
+    in_use = {free.parameter for space in spaces.values() for free in space.free}
+    for name in dict.fromkeys([*listed, *bounds]):
+        if name not in in_use and name not in fixed:
+            warn(f"{name} is not fitted in any of the chosen combinations")
+    return spaces
+
+
+def _bounds(model: Model, settings: ParameterSettings) -> dict[str, tuple[float, float]]:
+    bounds = {}
+    for key, (low, high) in settings.bounds.items():
+        parameter = find_parameter(model, key)
+        if low > high:
+            raise InputError(f"the bounds of {key} are reversed; write [{high:g}, {low:g}]")
+        bounds[parameter.name] = (check_value(parameter, low), check_value(parameter, high))
+    return bounds

@@ -1,0 +1,202 @@
+"""Every evaluation of a run, in one SQLite file."""
+
+import errno
+import json
+import math
+import sqlite3
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calibrate.errors import InputError
+from calibrate.experiment.evaluation import Outcome
+from calibrate.loss.scorer import ABANDONED, FAILED, OK, Score
+
+SCHEMA_VERSION = 1
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE searches (
+    id INTEGER PRIMARY KEY,
+    purpose TEXT NOT NULL, rules TEXT NOT NULL, weights TEXT NOT NULL,
+    replicate INTEGER NOT NULL, detail TEXT NOT NULL,
+    parameter_names TEXT NOT NULL, term_names TEXT NOT NULL,
+    ended INTEGER NOT NULL DEFAULT 0,
+    UNIQUE (purpose, rules, weights, replicate, detail)
+);
+CREATE TABLE evaluations (
+    search INTEGER NOT NULL REFERENCES searches, number INTEGER NOT NULL,
+    loss REAL, status TEXT NOT NULL, seconds REAL NOT NULL,
+    parameters TEXT NOT NULL, terms TEXT NOT NULL, message TEXT NOT NULL, residuals BLOB,
+    PRIMARY KEY (search, number)
+) WITHOUT ROWID;
+CREATE TABLE weights (name TEXT PRIMARY KEY, terms TEXT NOT NULL);
+PRAGMA user_version = {SCHEMA_VERSION};
+COMMIT;
+"""
+_ROW = "number, parameters, loss, terms, status, message, residuals"
+
+
+class Key(NamedTuple):
+    """Names one sequence of evaluations: a search, or a sample drawn for some other purpose."""
+
+    purpose: str
+    rules: str
+    weights: str = ""
+    replicate: int = 0
+    detail: str = ""
+
+
+class Evaluation(NamedTuple):
+    number: int
+    values: list[float]
+    score: Score
+
+
+class Store:
+    def __init__(self, path: Path, *, writable: bool = False) -> None:
+        self._path, self._writable = path, writable
+        with self._translated():
+            self._connection = self._connect()
+            version = self._connection.execute("PRAGMA user_version").fetchone()[0]
+            if version > SCHEMA_VERSION:
+                raise InputError(
+                    f"{path}: has schema version {version}; upgrade calibrate to read it"
+                )
+            if version == 0 and not writable:  # Stopped before its first evaluation.
+                self._connection.close()
+                self._connection = sqlite3.connect(":memory:")
+            if writable:
+                # A commit then costs no wait for the disk, and readers do not block the run.
+                self._connection.execute("PRAGMA journal_mode = WAL")
+                self._connection.execute("PRAGMA synchronous = NORMAL")
+            if version == 0:
+                self._connection.executescript(_SCHEMA)
+
+    def close(self) -> None:
+        if self._writable:
+            with suppress(sqlite3.Error):  # Back to one file, unless a reader or the disk objects.
+                self._connection.rollback()
+                self._connection.execute("PRAGMA busy_timeout = 0")
+                self._connection.execute("PRAGMA journal_mode = DELETE")
+        self._connection.close()
+
+    def open_search(self, key: Key, parameters: Sequence[str], terms: Sequence[str]) -> int:
+        self._write(
+            "INSERT OR IGNORE INTO searches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, 0)",
+            [(*key, json.dumps(parameters), json.dumps(terms))],
+        )
+        return self._id(key)
+
+    def add(self, search: int, rows: Iterable[tuple[int, Sequence[float], Outcome]]) -> None:
+        self._write(
+            "INSERT INTO evaluations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            [
+                (
+                    search,
+                    number,
+                    None if score.status == FAILED else score.loss,
+                    score.status,
+                    seconds,
+                    json.dumps(values),
+                    json.dumps(score.terms),
+                    score.message,
+                    None if score.residuals is None else score.residuals.astype("<f8").tobytes(),
+                )
+                for number, values, (score, seconds) in rows
+            ],
+        )
+
+    def mark_ended(self, search: int) -> None:
+        """The search stopped by itself, so no larger budget would lengthen it."""
+        self._write("UPDATE searches SET ended = 1 WHERE id = ?", [(search,)])
+
+    def save_weights(self, name: str, weights: Mapping[str, float]) -> None:
+        self._write("INSERT OR IGNORE INTO weights VALUES (?, ?)", [(name, json.dumps(weights))])
+
+    def saved_weights(self) -> dict[str, dict[str, float]]:
+        return {name: json.loads(terms) for name, terms in self._read("SELECT * FROM weights")}
+
+    def count(self, key: Key) -> int:
+        return self._read("SELECT count(*) FROM evaluations WHERE search = ?", self._id(key))[0][0]
+
+    def is_finished(self, key: Key, budget: int) -> bool:
+        ended = self._read("SELECT 1 FROM searches WHERE id = ? AND ended", self._id(key))
+        return bool(ended) or self.count(key) >= budget
+
+    def statuses(self, key: Key) -> dict[str, int]:
+        query = "SELECT status, count(*) FROM evaluations WHERE search = ? GROUP BY status"
+        return dict(self._read(query, self._id(key)))
+
+    def commonest_failure(self) -> str:
+        query = "SELECT message FROM evaluations WHERE status = ? GROUP BY 1 ORDER BY count(*) DESC"
+        return self._read(query, FAILED)[0][0]
+
+    def between(self, search: int, first: int, stop: int) -> list[Evaluation]:
+        query = f"SELECT {_ROW} FROM evaluations WHERE search = ? AND number >= ? AND number < ?"
+        return list(map(_evaluation, self._read(query + " ORDER BY number", search, first, stop)))
+
+    def evaluations(self, key: Key) -> list[Evaluation]:
+        return self.between(self._id(key), 0, 2**62)
+
+    def losses(self, key: Key) -> list[tuple[int, float]]:
+        """The number and loss of each evaluation that was scored to the end."""
+        query = "SELECT number, loss FROM evaluations WHERE search = ? AND status NOT IN (?, ?)"
+        return self._read(query + " ORDER BY number", self._id(key), ABANDONED, FAILED)
+
+    def best(self, key: Key) -> Evaluation | None:
+        """The first evaluation with the lowest loss, of a living tree if there was any."""
+        rows = self._read(
+            f"SELECT {_ROW} FROM evaluations WHERE search = ? AND status NOT IN (?, ?) "
+            "ORDER BY status != ?, loss, number LIMIT 1",
+            *(self._id(key), ABANDONED, FAILED, OK),
+        )
+        return _evaluation(rows[0]) if rows else None
+
+    def _id(self, key: Key) -> int:
+        rows = self._read(
+            "SELECT id FROM searches WHERE purpose = ? AND rules = ? AND weights = ? "
+            "AND replicate = ? AND detail = ?",
+            *key,
+        )
+        return rows[0][0] if rows else -1
+
+    def _connect(self) -> sqlite3.Connection:
+        if self._writable or self._path.exists():
+            return sqlite3.connect(self._path, timeout=60)
+        return sqlite3.connect(":memory:")
+
+    def _read(self, query: str, *values: Any) -> list[Any]:
+        with self._translated():
+            return self._connection.execute(query, values).fetchall()
+
+    def _write(self, statement: str, rows: Sequence[Sequence[Any]]) -> None:
+        with self._translated(), self._connection:
+            self._connection.executemany(statement, rows)
+
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.OperationalError as error:
+            advice = "; what was stored is safe, so make room or mend the disk and run again"
+            raise OSError(errno.EIO, f"{error}{advice * self._writable}", str(self._path)) from None
+        except sqlite3.DatabaseError as error:
+            raise InputError(
+                f"{self._path}: is damaged ({error}); restore it from a copy"
+            ) from None
+
+
+def _evaluation(row: Sequence[Any]) -> Evaluation:
+    number, values, loss, terms, status, message, residuals = row
+    score = Score(
+        math.inf if loss is None else loss,
+        tuple(json.loads(terms)),
+        status,
+        message,
+        None if residuals is None else np.frombuffer(residuals, "<f8").copy(),
+    )
+    return Evaluation(number, json.loads(values), score)

@@ -1,0 +1,176 @@
+"""An experiment, resolved: all that its searches depend on, free of the files it came from."""
+
+import hashlib
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from calibrate.errors import InputError
+from calibrate.experiment.settings import Settings, read_settings
+from calibrate.experiment.space import Space, build_spaces
+from calibrate.experiment.target_files import entry_path, load_targets
+from calibrate.formats.text import require_file
+from calibrate.loss.density import Density
+from calibrate.loss.scorer import Scorer
+from calibrate.loss.targets import Target
+from calibrate.loss.weights import BALANCED, PAPER_TERMS, PAPER_WEIGHTS, TERMS, fixed_weights
+from calibrate.models.protocol import Model
+from calibrate.models.registry import find_model, load_plugin
+from calibrate.models.sets import find_parameter, load_set
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Study:
+    """`weights` is None for a set that the pilot sample has yet to balance."""
+
+    name: str
+    settings: Settings
+    spaces: Mapping[str, Space]
+    weights: Mapping[str, Mapping[str, float] | None]
+    hashes: Mapping[str, str]
+    targets: tuple[Target, ...] = ()
+    notes: tuple[str, ...] = ()
+    scan_quality: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def model(self) -> Model:
+        return find_model(self.settings.model)
+
+    @property
+    def starts_from_set(self) -> bool:
+        """Whether searches first try the start's own values; by default, if one is named."""
+        asked = self.settings.search.from_start
+        return self.settings.start is not None if asked is None else asked
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        loss = self.settings.loss
+        return Scorer(
+            self.targets,
+            Density(loss.density, loss.density_sigma_m),
+            individuals=bool(self.settings.parameters.per_tree),
+            oldest_age=loss.oldest_age,
+        )
+
+    def folds(self) -> dict[str, frozenset[int]]:
+        """For each fold of the validation, the numbers of the targets that it holds out."""
+        validation = self.settings.search.validation
+        folds: dict[str, set[int]] = {}
+        for number, target in enumerate(self.targets if validation != "none" else ()):
+            by_age = validation == "age" and target.age is not None
+            name = (
+                f"age {target.age}"
+                if by_age
+                else target.individual or f"{number + 1}: {target.label}"
+            )
+            folds.setdefault(name, set()).add(number)
+        return {name: frozenset(numbers) for name, numbers in folds.items()}
+
+
+def plan_study(path: Path) -> Study:
+    """Read and check an experiment file. Its targets are hashed, but not yet read."""
+    return plan_from_settings(read_settings(path), path)
+
+
+def plan_from_settings(settings: Settings, path: Path) -> Study:
+    with _inside(path, "plugins"):
+        for plugin in settings.plugins:
+            load_plugin(path.parent / plugin)
+    with _inside(path, "model"):
+        model = find_model(settings.model)
+    with _inside(path, "rules"):
+        listed = [
+            rules
+            for entry in settings.rules
+            for rules in (model.combinations() if entry == "all" else [entry])
+        ]
+        combinations = list(dict.fromkeys(map(model.canonical_rules, listed)))
+    with _inside(path, "start"):
+        start = load_set(settings.start, model=model.name, relative_to=path.parent)
+    with _inside(path, "parameters"):
+        spaces = build_spaces(model, start, combinations, settings.parameters)
+        for name in settings.parameters.per_tree:
+            fitted = {free.parameter for space in spaces.values() for free in space.free}
+            if find_parameter(model, name).name not in fitted:
+                raise InputError(f"{name} is in per_tree but is not fitted; free it")
+    with _inside(path, "loss.weights"):
+        weights = _weight_sets(settings, model)
+    with _inside(path, "targets"):
+        hashes = {entry.file: _hash(entry_path(entry, path.parent)) for entry in settings.targets}
+    hashes |= {plugin: _hash(path.parent / plugin) for plugin in settings.plugins}
+    return Study(name=path.name, settings=settings, spaces=spaces, weights=weights, hashes=hashes)
+
+
+def with_targets(plan: Study, path: Path) -> Study:
+    """Read the targets, segmenting any scans, and check them against the rest of the plan."""
+    settings = plan.settings
+    loaded = load_targets(
+        settings.targets,
+        path.parent,
+        observables=[observable.name for observable in plan.model.observables],
+        specific_needle_area=settings.loss.specific_needle_area,
+    )
+    study = replace(plan, targets=tuple(loaded.targets), scan_quality=loaded.scan_quality)
+    terms, notes = study.scorer.terms, loaded.notes
+    for name, weights in study.weights.items():
+        if weights is not None and not any(weights[term] for term in terms):
+            raise InputError(
+                f"{path}: loss.weights: '{name}' gives no weight to what the targets supply "
+                f'({", ".join(terms)}); use "{BALANCED}" or weights of your own'
+            )
+    if missing := [f"{term} ({TERMS[term]})" for term in PAPER_TERMS if term not in terms]:
+        notes.append(f"left out of the loss, since no target supplies them: {', '.join(missing)}")
+    if len(study.folds()) == 1:
+        raise InputError(
+            f"{path}: search.validation: there is only one {settings.search.validation} to leave out"
+        )
+
+    per_tree = [find_parameter(plan.model, name).name for name in settings.parameters.per_tree]
+    if per_tree and "" in study.scorer.individuals:
+        raise InputError(
+            f"{path}: parameters.per_tree needs every target to name its tree; "
+            'give tree = "..." or a column named tree'
+        )
+    spaces = {
+        rules: space.per_tree(per_tree, study.scorer.individuals)
+        for rules, space in plan.spaces.items()
+    }
+    return replace(study, spaces=spaces, notes=tuple(notes))
+
+
+@contextmanager
+def _inside(path: Path, place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {place}: {error}") from error.__cause__
+
+
+def _hash(path: Path) -> str:
+    require_file(path)
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _weight_sets(settings: Settings, model: Model) -> dict[str, dict[str, float] | None]:
+    sets: dict[str, dict[str, float] | None] = {}
+    for entry in settings.loss.weights:
+        if isinstance(entry, dict):
+            terms = dict(entry)
+            name = terms.pop("name", "own")
+            if name in (*PAPER_WEIGHTS, BALANCED) or not re.fullmatch(r"\w[\w -]*", str(name)):
+                raise InputError(f"{name!r} cannot name weights of your own; use a new plain word")
+            weights = fixed_weights(terms, model.observables)
+        else:
+            name = entry
+            weights = None if name == BALANCED else fixed_weights(str(name), model.observables)
+        if str(name) in sets:
+            raise InputError(
+                f"two sets are called '{name}'; give each table its own name = \"...\""
+            )
+        sets[str(name)] = weights
+    return sets

@@ -1,0 +1,157 @@
+"""From the files that an experiment names to targets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibrate.errors import InputError, unknown_name
+from calibrate.experiment.settings import TargetEntry
+from calibrate.formats.clouds import is_cloud
+from calibrate.formats.measurements import read_measurements
+from calibrate.formats.text import require_file
+from calibrate.formats.trees import is_tree, read_tree
+from calibrate.loss.targets import BY_HEIGHT, Target, table_targets, tree_values, whole_age
+from calibrate.scan.needles import ShootAllometry, add_needles
+from calibrate.tree.measurements import has_needles
+from calibrate.tree.table import Tree
+
+TABLE, CYLINDERS, SCAN = "a table of measurements", "a cylinder model", "a scan"
+_KEYS_OF = {
+    TABLE: ("columns", "where", "sheet"),
+    CYLINDERS: ("model", "needles", "allometry"),
+    SCAN: ("needles", "allometry"),
+}
+
+
+@dataclass
+class Loaded:
+    targets: list[Target] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    scan_quality: dict[str, Any] = field(default_factory=dict)
+
+
+def load_targets(
+    entries: Sequence[TargetEntry],
+    folder: Path,
+    *,
+    observables: Sequence[str],
+    specific_needle_area: float,
+) -> Loaded:
+    """Read every target. Scans come last, so that a fault elsewhere shows before the long work."""
+    kinds = [_kind(entry, entry_path(entry, folder)) for entry in entries]
+    loaded, found = Loaded(), {}
+    for number in sorted(range(len(entries)), key=lambda number: kinds[number] == SCAN):
+        entry, path = entries[number], entry_path(entries[number], folder)
+        if kinds[number] == TABLE:
+            found[number] = _from_table(entry, path, observables, specific_needle_area, loaded)
+        else:
+            tree = (
+                _read_cylinders(entry, path)
+                if kinds[number] == CYLINDERS
+                else _segment(entry, path, loaded)
+            )
+            if not has_needles(tree) and np.nansum(tree.needle_mass_kg) > 0:
+                tree = replace(tree, needle_area_m2=tree.needle_mass_kg * specific_needle_area)
+            age = _age(entry, path, tree)
+            found[number] = [Target(label=path.name, age=age, values=tree_values(tree), tree=tree)]
+    for number in sorted(found):
+        entry = entries[number]
+        simulated = entry.simulated or "simulated" in Path(entry.file).name.lower()
+        loaded.targets += [
+            replace(target, individual=entry.tree or target.individual, simulated=simulated)
+            for target in found[number]
+        ]
+    return loaded
+
+
+def entry_path(entry: TargetEntry, folder: Path) -> Path:
+    return folder / entry.file.replace("\\", "/")
+
+
+def _kind(entry: TargetEntry, path: Path) -> str:
+    require_file(path)
+    given = entry.model_dump(exclude_defaults=True)
+    if is_tree(path):
+        kind = CYLINDERS
+    else:
+        kind = SCAN if "columns" not in given and is_cloud(path) else TABLE
+    for key in sorted(given.keys() & {key for keys in _KEYS_OF.values() for key in keys}):
+        if key not in _KEYS_OF[kind]:
+            raise InputError(f"{path}: is {kind}, to which '{key}' does not apply; remove that key")
+    if entry.units is not None and isinstance(entry.units, dict) != (kind == TABLE):
+        example = '{ dbh_cm = "mm" }' if kind == TABLE else '"mm"'
+        raise InputError(f"{path}: is {kind}, so its units are written as units = {example}")
+    if kind == SCAN:
+        _age(entry, path, None)
+        _allometry(entry, path)
+    return kind
+
+
+def _age(entry: TargetEntry, path: Path, tree: Tree | None) -> int | None:
+    if entry.age == BY_HEIGHT:
+        return None
+    if entry.age is not None:
+        return whole_age(entry.age, str(path))
+    if tree is not None and tree.age[0] >= 1:  # A simulated tree is as old as its first segment.
+        return whole_age(tree.age[0], str(path))
+    raise InputError(f'{path}: the tree\'s age is not known; give an age, or age = "{BY_HEIGHT}"')
+
+
+def _allometry(entry: TargetEntry, path: Path) -> ShootAllometry:
+    known = [each.name for each in fields(ShootAllometry)]
+    for key in entry.allometry:
+        if key not in known:
+            raise InputError(f"{path}: allometry: {unknown_name('key', key, known)}")
+    given: dict[str, Any] = entry.allometry
+    return ShootAllometry(**given)
+
+
+def _from_table(
+    entry: TargetEntry,
+    path: Path,
+    observables: Sequence[str],
+    specific_needle_area: float,
+    loaded: Loaded,
+) -> list[Target]:
+    table = read_measurements(
+        path,
+        columns=entry.columns,
+        units=entry.units or {},
+        where=entry.where,
+        sheet=entry.sheet,
+        extra=observables,
+    )
+    targets, notes = table_targets(
+        table.frame,
+        path.name,
+        age=entry.age,
+        observables=observables,
+        specific_needle_area=specific_needle_area,
+    )
+    loaded.notes += [note.replace(str(path), path.name) for note in table.notes] + notes
+    if table.blank_cells:
+        loaded.notes.append(f"{path.name}: {table.blank_cells} blank cell(s), each left out")
+    return targets
+
+
+def _read_cylinders(entry: TargetEntry, path: Path) -> Tree:
+    tree = read_tree(path, model=entry.model, units=entry.units)
+    if entry.needles == "no":
+        unknown = np.full(len(tree), np.nan)
+        return replace(tree, needle_area_m2=unknown, needle_mass_kg=unknown)
+    if (entry.needles == "yes" or entry.allometry) and not has_needles(tree):
+        return add_needles(tree, _allometry(entry, path))
+    return tree
+
+
+def _segment(entry: TargetEntry, path: Path, loaded: Loaded) -> Tree:
+    from calibrate.scan.pipeline import segment_file
+
+    segmented = segment_file(
+        path, units=entry.units or "m", needles=entry.needles, allometry=_allometry(entry, path)
+    )
+    loaded.scan_quality[path.name] = segmented.quality
+    return segmented.tree

@@ -1,0 +1,90 @@
+"""Results as plain text and as JSON."""
+
+import json
+import textwrap
+from typing import Any
+
+import pandas as pd
+
+from calibrate.analysis.results import Results
+from calibrate.analysis.uncertainty import CONFIDENCE
+
+_WIDTH = 100
+_TABLES = ("ranking", "usefulness", "additions", "replicates")
+
+
+def describe(results: Results) -> str:
+    parts = [_weight_set(results, name) for name in results.verdicts]
+    parts += [
+        textwrap.fill(f"Note: {note}.", _WIDTH, subsequent_indent="  ") for note in results.notes
+    ]
+    return "\n".join(parts) + "\n"
+
+
+def as_json_text(results: Results) -> str:
+    document: dict[str, Any] = {"verdicts": results.verdicts, "weights": results.weights}
+    for name in _TABLES:
+        table = getattr(results, name)
+        document[name] = table.astype(object).where(table.notna(), None).to_dict("records")
+    return json.dumps(document | {"notes": results.notes}, indent=2)
+
+
+def _weight_set(results: Results, name: str) -> str:
+    weights = results.weights[name]
+    ranking, usefulness, additions = (
+        table[table["weights"] == name]
+        for table in (results.ranking, results.usefulness, results.additions)
+    )
+    listed = ", ".join(f"{term} {weight:g}" for term, weight in weights.items())
+    parts = [
+        textwrap.fill(f"Weights {name}: {listed}", _WIDTH, subsequent_indent="  "),
+        textwrap.fill(results.verdicts[name], _WIDTH),
+        _ranking(ranking, [term for term, weight in weights.items() if weight]),
+    ]
+    if len(usefulness):
+        title = "Usefulness of each rule, in % of the mean loss; positive is better"
+        parts.append(f"{title}\n{_worth(usefulness, 'rule', 'term')}")
+    if len(additions):
+        title = "Usefulness of adding rules to an elongation rule, in the same unit"
+        parts.append(f"{title}\n{_worth(additions, 'added', 'rule')}")
+    return "\n\n".join(parts) + "\n"
+
+
+def _ranking(ranking: pd.DataFrame, terms: list[str]) -> str:
+    has_spread = bool(ranking["loss_low"].notna().all())
+    rows = []
+    for row in ranking.to_dict("records"):
+        cells = {"rules": ("* " if has_spread and row["among_best"] else "  ") + row["rules"]}
+        cells["loss"] = f"{row['loss']:#.3g}"
+        if has_spread:
+            cells[f"{CONFIDENCE:.0%} interval"] = (
+                f"{row['loss_low']:#.3g} - {row['loss_high']:#.3g}"
+            )
+            cells["P(best)"] = f"{row['chance_best']:.0%}"
+        if "held_out_loss" in row:
+            cells["held out"] = f"{row['held_out_loss']:#.3g}"
+        for term in terms:
+            spread = row[f"{term}_sd"]
+            cells[term] = f"{row[term]:.2g}" + ("" if pd.isna(spread) else f" ({spread:.1g})")
+        rows.append(cells | {"converged": f"{row['converged']}/{row['replicates']}"})
+    key = "\n* cannot be told from the best; a term's spread over replicates is in brackets"
+    return _columns(rows) + key * has_spread
+
+
+def _worth(table: pd.DataFrame, down: str, across: str) -> str:
+    rows: dict[str, dict[str, str]] = {}
+    for row in table.to_dict("records"):
+        interval = "" if pd.isna(row["low"]) else f" ({round(row['low'])} to {round(row['high'])})"
+        cells = rows.setdefault(row[down], {down: row[down]})
+        cells[row[across]] = f"{round(row['usefulness'])}{interval}"
+    return _columns(list(rows.values()))
+
+
+def _columns(rows: list[dict[str, str]]) -> str:
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [names, *([row.get(name, "") for name in names] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
+        for line in lines
+    )
