@@ -70,14 +70,16 @@ def verdict(ranking: pd.DataFrame, levels: Levels | None, replicates: pd.DataFra
     late = int((~replicates["converged"]).sum())
     caution = f"{late} of {len(replicates)} searches were still improving"
     if len(tied) == 1:
-        found = f"{first} explains the targets best, ahead of every other combination tried ({CONFIDENCE:.0%} confidence)."
+        found = (
+            f"{first} fits best, ahead of every other combination ({CONFIDENCE:.0%} confidence)."
+        )
         return f"{found} {caution}, so raise evaluations to confirm it." if late else found
     if len(tied) == count:
         found = f"The data shows no difference between the {count} combinations."
     elif len(tied) <= _MOST_NAMED:
-        found = f"{', '.join(tied[:-1])} and {tied[-1]} cannot be told apart, and each of the others is beaten."
+        found = f"{', '.join(tied[:-1])} and {tied[-1]} cannot be told apart; the rest are beaten."
     else:
-        found = f"No single combination is best: {len(tied)} of the {count} cannot be told from {first}."
+        found = f"No single winner: {len(tied)} of the {count} cannot be told from the best."
     advice = _what_would_settle(ranking, levels)
     return f"{found} {advice}" + (f"; {caution}, so raise evaluations first." if late else ".")
 

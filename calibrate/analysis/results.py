@@ -102,16 +102,15 @@ def _notes(run: Run, table: pd.DataFrame) -> list[str]:
     elif not table["rescored"].all():
         notes.append("some best fits are not rescored, so their losses may be lucky ones")
     if len(table) and table["failed"].any():
-        notes.append(
-            f"{table['failed'].sum()} evaluations failed, most often with {run.store.commonest_failure()}"
-        )
+        message = run.store.commonest_failure()
+        notes.append(f"{table['failed'].sum()} evaluations failed, most often with {message}")
     return notes
 
 
 def _common_ground(
     runs: Sequence[Run],
 ) -> tuple[dict[str, Mapping[str, float]], dict[str, Mapping[str, str]]]:
-    """The weight sets and combinations of all runs, once their losses are known to be comparable."""
+    """The weight sets and combinations of all runs, if their losses are comparable."""
 
     def question(run: Run) -> Any:
         loss = run.study.settings.loss.model_dump(exclude={"weights"})

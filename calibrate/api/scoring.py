@@ -87,7 +87,7 @@ def score(
         if weights is None
         else [weights if isinstance(weights, str) else dict(weights)]
     )
-    document = {"model": chosen.model, "rules": chosen.rules, "loss": loss}
+    document: dict[str, Any] = {"model": chosen.model, "rules": chosen.rules, "loss": loss}
     document["targets"] = [entry.model_dump() for entry in settings.targets]
     study = with_targets(plan_from_settings(check_settings(document, str(path)), path), path)
     term_weights = next(iter(study.weights.values())) or _fixed(BALANCED)

@@ -17,9 +17,8 @@ def init(folder: Annotated[Path, typer.Argument(help="Where to write them.")]) -
     """Write the example experiments and their data."""
     for path in calibrate.init(folder):
         print(path)
-    print(
-        f"\nTry: calibrate run {folder / 'experiments' / 'demo.toml'} --out {folder / 'runs' / 'demo'}"
-    )
+    demo, out = folder / "experiments" / "demo.toml", folder / "runs" / "demo"
+    print(f"\nTry: calibrate run {demo} --out {out}")
 
 
 @app.command()

@@ -49,7 +49,7 @@ def sample(points: Floats) -> Callable[[Evaluate], object]:
 
 
 def search_jobs(run: Run) -> Iterator[Job]:
-    """One search for each replicate, weight set, combination and fold. Fold "" fits every target."""
+    """One search for each replicate, weight set, combination and fold. Fold "" fits all targets."""
     study, settings = run.study, run.study.settings.search
     everything, weight_sets = frozenset(range(len(study.targets))), run.weights()
     folds = {"": None} | {name: everything - held for name, held in study.folds().items()}

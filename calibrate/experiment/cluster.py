@@ -82,8 +82,8 @@ def connect(address: str) -> Any:
             "and that `dask scheduler` is running"
         ) from None
     try:
-        for found in client.run(identify, on_error="ignore").values():
-            _require_version(*found, package_version())
+        for worker, found in client.run(identify, on_error="ignore").values():
+            _require_version(worker, found, package_version())
     except BaseException:
         client.close()
         raise

@@ -79,10 +79,8 @@ def starting(plan: Study, experiment: Path, folder: Path) -> Iterator[Run]:
         (folder / _BEING_CREATED).unlink(missing_ok=True)
         for left_over in [*folder.glob(f"{PARTIAL_PREFIX}*"), *folder.glob(f"*/{PARTIAL_PREFIX}*")]:
             left_over.unlink()
-        if document["versions"]["calibrate"] != package_version():
-            warn(
-                f"{folder} was begun with calibrate {document['versions']['calibrate']}; this is {package_version()}"
-            )
+        if (begun := document["versions"]["calibrate"]) != package_version():
+            warn(f"{folder} was begun with calibrate {begun}; this is {package_version()}")
         budget = {key: getattr(plan.settings.search, key) for key in manifest.EXTENDABLE}
         if not budget.items() <= document["settings"]["search"].items():
             document["settings"]["search"] |= budget
@@ -138,7 +136,7 @@ def _locked(folder: Path) -> Iterator[None]:
         lock.acquire()
     except filelock.Timeout:
         raise InputError(
-            f"{folder}: is in use by another calibrate process; wait for it, or choose another folder"
+            f"{folder}: is in use by another process; wait for it, or choose another folder"
         ) from None
     try:
         yield

@@ -31,7 +31,7 @@ def file_name(text: str) -> str:
 def write_manifest(study: Study, folder: Path) -> None:
     targets = []
     for number, target in enumerate(study.targets, 1):
-        entry = vars(target) | {"tree": None}
+        entry: dict[str, Any] = vars(target) | {"tree": None}
         if target.tree is not None:
             entry["tree"] = f"targets/{number}-{file_name(Path(target.label).stem)}.csv"
             write_tree(target.tree, folder / entry["tree"])
@@ -119,7 +119,7 @@ def differences(stored: Study, asked: Study) -> Iterator[str]:
             if key.startswith(("the content", "the start")):
                 yield f"{key} has changed"
             else:
-                yield f"{key} was {before.get(key, 'not set')} and is now {after.get(key, 'not set')}"
+                yield f"{key} was {before.get(key, 'unset')} and is now {after.get(key, 'unset')}"
 
 
 def _identity(study: Study) -> dict[str, str]:

@@ -179,8 +179,8 @@ class _Coordinator:
                 if stored.values != values[stored.number - active.first]:
                     raise InputError(
                         f"{self._run.folder}: the search of {job.key.rules} no longer retraces its "
-                        f"evaluation {stored.number}; resume with the versions and the kind of machine "
-                        "in experiment.json, or choose another folder"
+                        f"evaluation {stored.number}; resume with the versions and the kind of "
+                        "machine in experiment.json, or choose another folder"
                     )
                 self._note(active, stored.number, stored.score)
             for number, point in enumerate(values, active.first):

@@ -30,7 +30,7 @@ class TargetEntry(_Table):
     columns: dict[str, str] = {}
     where: dict[str, Any] = {}
     sheet: str | None = None
-    model: int | None = Field(None, ge=1)
+    model: int | None = Field(default=None, ge=1)
     needles: Literal["auto", "yes", "no"] = "auto"
     allometry: dict[str, float | bool] = {}
 
@@ -62,18 +62,18 @@ class ParameterSettings(_Table):
 class LossSettings(_Table):
     weights: Annotated[list[Any], _OneOrMore, Field(min_length=1)] = ["standard"]
     density: Literal["rings", "voxel"] = "rings"
-    density_sigma_m: float = Field(0.3, ge=0, le=10)
-    specific_needle_area: float = Field(SPECIFIC_NEEDLE_AREA_M2_PER_KG, gt=0, le=1000)
-    oldest_age: int = Field(OLDEST_AGE, ge=1, le=YEAR_LIMIT)
+    density_sigma_m: float = Field(default=0.3, ge=0, le=10)
+    specific_needle_area: float = Field(default=SPECIFIC_NEEDLE_AREA_M2_PER_KG, gt=0, le=1000)
+    oldest_age: int = Field(default=OLDEST_AGE, ge=1, le=YEAR_LIMIT)
 
 
 class SearchSettings(_Table):
     method: str = DEFAULT_METHOD
-    evaluations: int = Field(1500, ge=1, le=10_000_000)
-    replicates: int = Field(3, ge=1, le=1000)
-    seed: int = Field(1, ge=0)
-    population: int | None = Field(None, ge=1, le=10_000)
-    seeds: int = Field(1, ge=1, le=1000)
+    evaluations: int = Field(default=1500, ge=1, le=10_000_000)
+    replicates: int = Field(default=3, ge=1, le=1000)
+    seed: int = Field(default=1, ge=0)
+    population: int | None = Field(default=None, ge=1, le=10_000)
+    seeds: int = Field(default=1, ge=1, le=1000)
     from_start: bool | None = None
     validation: Literal["none", "age", "tree"] = "none"
 

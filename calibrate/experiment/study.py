@@ -125,9 +125,8 @@ def with_targets(plan: Study, path: Path) -> Study:
     if missing := [f"{term} ({TERMS[term]})" for term in PAPER_TERMS if term not in terms]:
         notes.append(f"left out of the loss, since no target supplies them: {', '.join(missing)}")
     if len(study.folds()) == 1:
-        raise InputError(
-            f"{path}: search.validation: there is only one {settings.search.validation} to leave out"
-        )
+        left_out = settings.search.validation
+        raise InputError(f"{path}: search.validation: there is only one {left_out} to leave out")
 
     per_tree = [find_parameter(plan.model, name).name for name in settings.parameters.per_tree]
     if per_tree and "" in study.scorer.individuals:
@@ -158,6 +157,7 @@ def _hash(path: Path) -> str:
 
 def _weight_sets(settings: Settings, model: Model) -> dict[str, dict[str, float] | None]:
     sets: dict[str, dict[str, float] | None] = {}
+    weights: dict[str, float] | None
     for entry in settings.loss.weights:
         if isinstance(entry, dict):
             terms = dict(entry)

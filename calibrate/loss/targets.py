@@ -97,7 +97,7 @@ def table_targets(
             usable, whole = "height_m" in values and len(values) > 1, None
         else:
             usable = bool(values) and years is not None
-            whole = whole_age(years, label) if usable else None
+            whole = whole_age(years, label) if values and years is not None else None
         if usable:
             targets.append(
                 Target(label=label, age=whole, values=values, individual=known.get("tree", ""))

@@ -8,10 +8,11 @@ from calibrate.arrays import Floats, Integers
 from calibrate.compiled import kernel
 from calibrate.models.lignum.curves import interpolate
 from calibrate.models.lignum.metabolism import new_wood_density
-from calibrate.models.lignum.obstacles import Obstacles, is_blocked
+from calibrate.models.lignum.obstacles import Obstacles, block_shoots
 from calibrate.models.lignum.segments import Segments
 
 _THINNEST_M = 1e-4
+_BLOCK = 32  # Shoots tested for space at a time.
 _FIRST_BRACKET, _BRACKET_STEP, _MOST_STEPS = 10.0, 2.0, 100
 
 # Columns of the table of new shoots: what does not depend on lambda.
@@ -99,6 +100,7 @@ def _lay_pipes(
 @kernel
 def _try_lambda(
     scale: float,
+    give_up_kgC: float,
     pipes: _Pipes,
     new: Segments,
     allometry: Allometry,
@@ -118,12 +120,18 @@ def _try_lambda(
         grows = (length_m >= allometry.shortest_shoot_m) & (length_m > 0)
         grows &= shoots[i, _SLENDERNESS] * length_m >= _THINNEST_M
         lengths_m[i] = length_m if grows else 0.0
-    blocked = 0
-    if len(obstacles.grid):
-        for i in range(len(shoots)):
-            if lengths_m[i] > 0 and is_blocked(obstacles, new[i], lengths_m[i]):
-                lengths_m[i] = 0.0
-                blocked += 1
+    blocked, least_kgC = 0, 0.0
+    for first in range(0, len(shoots) if len(obstacles.grid) else 0, _BLOCK):
+        blocked += block_shoots(
+            obstacles, new[first : first + _BLOCK], lengths_m[first : first + _BLOCK]
+        )
+        # The test is slow, so give up on a lambda whose needles alone are too dear.
+        for i in range(first, min(first + _BLOCK, len(shoots))):
+            least_kgC += (
+                (1 + allometry.roots_per_needles) * shoots[i, _NEEDLES_PER_M] * lengths_m[i]
+            )
+        if least_kgC > give_up_kgC:
+            return least_kgC, blocked
     shoot_wood_m3, needles_kgC, rings_kgC = 0.0, 0.0, 0.0
     for i in range(len(shoots)):
         length_m = lengths_m[i]
@@ -185,18 +193,19 @@ def allocate(
     lengths_m, sapwood_m2 = np.empty(len(potential)), np.zeros(len(pipes.wood) + 1)
     trial = (pipes, segments[older:], allometry, obstacles, lengths_m, sapwood_m2)
 
-    cost_kgC, blocked = _try_lambda(0.0, *trial)
+    cost_kgC, blocked = _try_lambda(0.0, np.inf, *trial)
     if not cost_kgC <= available_kgC:
         return -1.0, available_kgC - cost_kgC, 0.0, 0
     scale, lower, upper = 0.0, 0.0, _FIRST_BRACKET
     if len(pipes.wood):
         for _ in range(_MOST_STEPS):
-            if _try_lambda(upper, *trial)[0] >= available_kgC:
+            if _try_lambda(upper, available_kgC, *trial)[0] >= available_kgC:
                 break
             lower, upper = upper, upper + _BRACKET_STEP
         while upper - lower >= tolerance:
             scale = (lower + upper) / 2
-            cost_kgC, blocked = _try_lambda(scale, *trial)
+            is_last = min(scale - lower, upper - scale) < tolerance
+            cost_kgC, blocked = _try_lambda(scale, np.inf if is_last else available_kgC, *trial)
             lower, upper = (lower, scale) if cost_kgC >= available_kgC else (scale, upper)
 
     for i in range(older):

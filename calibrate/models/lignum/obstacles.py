@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from calibrate.arrays import Floats
 from calibrate.compiled import inlined, kernel
-from calibrate.models.lignum.segments import Segment, Segments, Vector, foliage_box, point_at
+from calibrate.models.lignum.segments import Segments, Vector, foliage_box, point_at
 
 CUBE_M = 0.1
 _LONGEST_TESTED_M = 1.5
@@ -44,10 +45,15 @@ def _cube(point: Vector) -> tuple[int, int, int]:
 
 
 @inlined
-def _is_occupied(grid: NDArray[Any], cube: tuple[int, int, int]) -> bool:
-    x, y, z = cube
-    inside = 0 <= z < grid.shape[0] and 0 <= y < grid.shape[1] and 0 <= x < grid.shape[2]
-    return inside and grid[z, y, x] >= _OCCUPIED
+def _is_inside(cube: tuple[int, int, int], shape: tuple[int, ...]) -> bool:
+    return 0 <= cube[2] < shape[0] and 0 <= cube[1] < shape[1] and 0 <= cube[0] < shape[2]
+
+
+@inlined
+def _corners(centre: float, reach: float, count: int) -> range:
+    return range(
+        max(int(np.ceil(centre - reach)), 0), min(int(np.floor(centre + reach)) + 1, count)
+    )
 
 
 @kernel
@@ -71,29 +77,38 @@ def occupy(older: Segments) -> tuple[NDArray[Any], tuple[int, int, int]]:
     return grid, origin
 
 
-@inlined
-def is_blocked(obstacles: Obstacles, shoot: Segment, length_m: float) -> bool:
-    """The SPACE test (Sievänen et al. 2018, Eq. 10). The cube of the shoot's base never blocks."""
-    if shoot.order == 1 or length_m >= _LONGEST_TESTED_M:
-        return False
-    grid = obstacles.grid
-    x, y, z = _in_cubes(point_at(shoot, length_m), obstacles.origin)
-    base, end = _cube(_in_cubes(point_at(shoot, 0.0), obstacles.origin)), _cube((x, y, z))
-    if base == end:
-        return False
-    if _is_occupied(grid, end):
-        return True
-    base_counts = _is_occupied(grid, base)
-    reach = obstacles.radius_m / CUBE_M
-    for k in range(max(int(np.ceil(z - reach)), 0), min(int(np.floor(z + reach)) + 1, len(grid))):
-        for j in range(max(int(np.ceil(y - reach)), 0), min(int(y + reach) + 1, grid.shape[1])):
-            room = reach**2 - (k - z) ** 2 - (j - y) ** 2
-            if room < 0:
-                continue
-            half = np.sqrt(room)
-            by_base = base_counts and 0 <= k - base[2] <= 1 and 0 <= j - base[1] <= 1
-            last = min(int(np.floor(x + half)), grid.shape[2] - 1)
-            for i in range(max(int(np.ceil(x - half)), 0), last + 1):
-                if grid[k, j, i] & _CORNER_COUNT > (by_base and 0 <= i - base[0] <= 1):
-                    return True
-    return False
+@kernel
+def block_shoots(obstacles: Obstacles, shoots: Segments, lengths_m: Floats) -> int:
+    """The SPACE test (Sievänen et al. 2018, Eq. 10): zero the lengths that fail, and count them.
+
+    The cube of a shoot's own base never blocks it.
+    """
+    grid, origin, radius_m = obstacles
+    layers, rows, columns = grid.shape
+    reach, blocked = radius_m / CUBE_M, 0
+    for shoot in range(len(shoots)):
+        if shoots[shoot].order == 1 or not 0 < lengths_m[shoot] < _LONGEST_TESTED_M:
+            continue
+        x, y, z = _in_cubes(point_at(shoots[shoot], lengths_m[shoot]), origin)
+        base, end = _cube(_in_cubes(point_at(shoots[shoot], 0.0), origin)), _cube((x, y, z))
+        if base == end:
+            continue
+        is_blocked = _is_inside(end, grid.shape) and grid[end[2], end[1], end[0]] >= _OCCUPIED
+        base_counts = _is_inside(base, grid.shape) and grid[base[2], base[1], base[0]] >= _OCCUPIED
+        # Shoots mostly point up, so what blocks them is met soonest from below.
+        for k in _corners(z, reach, layers):
+            if is_blocked:
+                break
+            for j in _corners(y, reach, rows):
+                room = reach**2 - (k - z) ** 2 - (j - y) ** 2
+                if room < 0:
+                    continue
+                by_base = base_counts & (0 <= k - base[2] <= 1) & (0 <= j - base[1] <= 1)
+                for i in _corners(x, reach, columns):
+                    own = by_base & (np.uint64(i - base[0]) <= 1)
+                    touching = grid[np.uint64(k), np.uint64(j), np.uint64(i)] & _CORNER_COUNT
+                    is_blocked |= (touching > own) & ((i - x) ** 2 <= room)
+        if is_blocked:
+            lengths_m[shoot] = 0.0
+            blocked += 1
+    return blocked

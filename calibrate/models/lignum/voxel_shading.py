@@ -17,6 +17,7 @@ STAR_ANGLES = np.radians(np.arange(0, 90, 15))
 _STAR_SINES, _STAR_COSINES = np.sin(STAR_ANGLES), np.cos(STAR_ANGLES)
 _STAR_COSINE_SUM = float(_STAR_COSINES.sum())
 _PARALLEL = 1e-7
+_PLANE_TILTS = (0.0, 0.4, 1.2)  # Tangents of the normals' elevation.
 
 
 @inlined
@@ -113,12 +114,49 @@ def _crossings(
 
 
 @kernel
+def _hull_planes(grid: Floats, sky: Floats) -> Floats:
+    """For each beam, planes that it crosses and beyond which no cell holds needles.
+
+    A crown fills little of its box, so most beams meet one of these first. A plane is x, y, z
+    and an offset, scaled so that `offset - (x, y, z) . point` is the distance along the beam.
+    """
+    count = len(sky) * len(_PLANE_TILTS)
+    planes = np.zeros((4, lanes.padded(count)), np.float32)
+    for plane in range(count):
+        beam, tilt = sky[plane // len(_PLANE_TILTS)], _PLANE_TILTS[plane % len(_PLANE_TILTS)]
+        level = np.sqrt(beam[0] ** 2 + beam[1] ** 2)
+        normal = beam[0], beam[1], tilt * level + 1e-3
+        for k in range(3):
+            planes[k, plane] = normal[k] / (level**2 + normal[2] * beam[2])
+    # Only the ends of each row of cells can be the farthest.
+    ends, found = np.empty((2 * grid.shape[0] * grid.shape[1], 3), np.float32), 0
+    for z in range(grid.shape[0]):
+        for y in range(grid.shape[1]):
+            first, last = grid.shape[2], -1
+            for x in range(grid.shape[2]):
+                if grid[z, y, x] > 0:
+                    first, last = min(first, x), x
+            for x in (first, last):
+                ends[found, 0], ends[found, 1], ends[found, 2] = x + 0.5, y + 0.5, z + 0.5
+                found += last >= 0
+    for first in range(0, count, lanes.WIDTH):
+        x, y, z = load_vector(planes, 0, first)
+        farthest = lanes.repeat(-np.inf)
+        for i in range(found):
+            farthest = lanes.maximum(x * ends[i, 0] + y * ends[i, 1] + z * ends[i, 2], farthest)
+        to_corner = 0.501 * (lanes.absolute(x) + lanes.absolute(y) + lanes.absolute(z))
+        lanes.store(planes, 3, first, farthest + to_corner)
+    return planes
+
+
+@kernel
 def trace_grid(grid: Floats, midpoints: Floats, own_depth: Floats, sky: Floats) -> Floats:
     """Optical depth [beam, shoot], with exact chords (Amanatides and Woo 1987).
 
     Sixteen shoots follow a beam together. One that has left the foliage waits in the empty layer.
     """
     layers, rows, columns = grid.shape
+    planes = _hull_planes(grid, sky)
     depths = np.empty((len(sky), midpoints.shape[1]), np.float32)
     for first in range(0, midpoints.shape[1], lanes.WIDTH):
         x, y, z = load_vector(midpoints, 0, first)
@@ -134,6 +172,10 @@ def trace_grid(grid: Floats, midpoints: Floats, own_depth: Floats, sky: Floats) 
             step_x = 1 if sky[beam, 0] > -_PARALLEL else -1
             step_y = columns if sky[beam, 1] > -_PARALLEL else -columns
             end = lanes.minimum(lanes.minimum(last_x, last_y), last_z)
+            for plane in range(beam * len(_PLANE_TILTS), (beam + 1) * len(_PLANE_TILTS)):
+                reached = x * planes[0, plane] + y * planes[1, plane] + z * planes[2, plane]
+                end = lanes.minimum(end, planes[3, plane] - reached)
+            end = lanes.maximum(end, 0.0)
 
             # The shoot does not shade itself in its own cell.
             at_home = lanes.minimum(lanes.minimum(next_x, next_y), next_z)

@@ -129,7 +129,7 @@ def potential_lengths(pine: Pine, rules: Sequence[Rule]) -> Floats:
         if rule.length_factor and len(shoots):
             factor = rule.length_factor(shoots, pine.values)
             potential *= factor
-            pine.acted[rule.name] += np.count_nonzero((factor != 1) & (potential > 0))
+            pine.acted[rule.name] += int(np.count_nonzero((factor != 1) & (potential > 0)))
             if not math.isfinite(potential.sum()):
                 raise FloatingPointError(f"rule '{rule.name}' gave a length that is not finite")
     if spread := pine.values["length_randomness"]:
@@ -170,7 +170,7 @@ def make_buds(pine: Pine, rules: Sequence[Rule]) -> None:
     for rule in rules:
         if rule.bud_factor:
             kept = np.floor(counts * rule.bud_factor(pine, counts > 0))  # Eq. 11
-            pine.acted[rule.name] += np.count_nonzero(kept != counts)
+            pine.acted[rule.name] += int(np.count_nonzero(kept != counts))
             counts = kept
     at_least = int(pine.age < pine.values["seedling_years"])
     pine.buds = buds.set_buds(new, counts, at_least, pine.options["terminal_bud"] != "always")

@@ -69,8 +69,8 @@ def _binned_needles(segments: Segments) -> tuple[Floats, Integers, Integers, Vec
                 areas_m2[count] = needle_area_m2(segment) * (1 / _POINTS)
                 starts[place + 2] += 1
                 count += 1
-    for place in range(2, len(starts)):
-        starts[place] += starts[place - 1]
+    for i in range(2, len(starts)):
+        starts[i] += starts[i - 1]
     points = np.zeros((4, count + lanes.WIDTH), np.float32)
     for i in range(count):
         column = starts[found[i, 3] + 1]
