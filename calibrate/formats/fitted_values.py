@@ -84,6 +84,8 @@ def _from_json(text: str, path: Path, known: dict[str, str], notes: list[str]) -
             value, count = value[0], max(count, len(value))
         if _key(name) not in known or value in (None, "NA"):
             value = np.nan
+        elif isinstance(value, str) and re.fullmatch(r"-?[0-9]{1,9}(\.[0-9]+)?", value):
+            value = float(value)
         elif not isinstance(value, float) or not abs(value) < 1e100:
             raise InputError(f"{path}: {name} is {str(value)[:40]!r}, but must be a number")
         pairs.append((name, value))
@@ -94,11 +96,13 @@ def _from_json(text: str, path: Path, known: dict[str, str], notes: list[str]) -
 
 def _from_lines(text: str, path: Path, known: dict[str, str]) -> Pairs:
     """Read lines of a name and a value."""
-    lines = [line.partition("#")[0].strip() for line in text.split("\n")]
+    lines = [re.split(r"(?:^|\s)#", line)[0].strip() for line in text.split("\n")]
     matches = {
         number: match
         for number, line in enumerate(lines, 1)
         if len(line) < 200 and (match := _PAIR.fullmatch(line))
+        # Unquoted, p1,0,5 is three cells.
+        if not ("," in match[2] and line[match.start(2) - 1] == ",")
     }
     values = [match[2] for match in matches.values() if _key(match[1]) in known]
     if not any(map(is_number, values)):
@@ -147,7 +151,8 @@ def _from_rows(table: Sheet, known: dict[str, str]) -> Pairs:
     names = next((i for i in places if any(_key(x) in known for x in table.cells(i))), None)
     if names is None:
         return []
-    numeric = [i for i in places if i > names and any(map(is_number, table.cells(i)))]
+    numeric = [i for i in places if any(map(is_number, table.cells(i)))]
+    numeric = [i for i in numeric if i > names] or numeric
     chosen = [i for i in numeric if _key(table.header[i]) in _VALUE_HEADERS] or numeric
     if len(chosen) != 1:
         raise InputError(f"{table.source}: which column holds the values? Call it 'value'")

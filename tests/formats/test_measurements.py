@@ -32,6 +32,7 @@ SAVINGS = {
     "units twice": "site,age,height_m,dbh_cm\n-,years,m,cm\n" + ROWS,
     "other units": "age;H (cm);D13 mm\n13;568;61,5\n21;1 165;-\n28;1.361,0;159,1\n",
     "lined up": "# age  H (m) DBH (cm)\n  13   5.68  6.15\n  21  11.65    NA\n  28  13.61 15.91\n",
+    "commented by eye": "#site  age  H, m  DBH, cm\n" + EUROPEAN.split("\n", 1)[1],
     "R": '"age" "height_m" "dbh_cm"\n"4" 13 5.68 6.15\n"7" 21 11.65 NA\n"9" 28 13.61 15.91\n',
     "only one unit fits": "age,H (m),D13\n13,5.68,61.5\n21,11.65,\n28,13.61,159.1\n",
 }
@@ -114,6 +115,7 @@ def test_a_column_can_be_left_out_and_age_may_be_absent(saved):
         ("age,H (m),Height (m)\n20,9,8\n", {}, "both 'H \\(m\\)' and 'Height \\(m\\)'"),
         ("age,height_m\n20,9,5\n21,9,7\n", {}, "line 2: has 3 cells where the table has 2"),
         ("age,height_m\n20,tall\n21,9\n", {}, "line 2, column 'height_m': 'tall' is not a"),
+        ("age,height_m\n20,9\n#REF!,8\n", {}, "line 3, column 'age': '#REF!' is not a"),
         ("age,height_m\n20,inf\n", {}, "'inf' is not a number"),
         ("height_m;dbh_mm\n9,5;1.234\n", {}, "'1.234' could be 1234 or"),
         ('height_m,needle_mass_g\n9,"1,234"\n', {}, "'1,234' could be 1234 or"),

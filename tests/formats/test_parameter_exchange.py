@@ -148,6 +148,7 @@ def test_a_link_cannot_lead_out_of_the_folder(folder):
         '"","x"\n"p1",0.25\n"mu1",0.55\n',
         "name;value\np1;0,25\nμ1;0,55\n",
         "parameter,lower,value,upper\np1,0,0.25,1\nmu1,0,0.55,1\n",
+        "value,name\n0.25,p1\n0.55,mu1\n",
         "p1 = 0.25\nmu1 <- 0.55  # the stem\n",
         '{"p1": 0.25, "mu1": [0.55], "note": "run 7"}',
         '[{"p1": 0.25, "mu1": 0.55}]',
@@ -174,6 +175,7 @@ def test_the_values_tell_the_rules(saved):
         ("x1,x2\n0.2,0.5\n", "name the values"),
         ("p1,p2\n7,0.5\n", "light_threshold is 7, but must be"),
         ("p1,0.2\np2,high\n", "line 2, p2: 'high' is not a number"),
+        ("name,lower,upper\np1,0,1\n", "which column holds the values"),
         ("p1,0.2\np1,0.3\n", "twice"),
         ('{"p1": 0.2', "not valid JSON"),
         ('{"p1": true}', "must be a number"),
@@ -206,5 +208,5 @@ def test_the_commands(tmp_path, folder, command):
     said = command("params", "import", folder, *flags).stdout
     assert all(word in said for word in ("took", "ignored", "defaulted", "heartwood_age=10"))
     said = command("params", "export", out, "--out", tmp_path / "again").stdout
-    assert "lignum+space, forest_extinction=0.184" in said
+    assert "lignum+space" in said and "forest_extinction=0.184" in said
     assert "pine-2018" in command("params", "list").stdout

@@ -24,7 +24,7 @@ from calibrate.formats.text import TEXT_LIMIT_BYTES, read_head, read_text, requi
 from calibrate.formats.units import name_key, split_header, unit_named
 
 COLUMN_LIMIT = 2000
-CELL_LIMIT = 40_000_000
+CELL_LIMIT = 20_000_000
 _PLAIN_COLUMN = re.compile(r"[-+0-9.eE]*")
 _SUMMARIES = frozenset(
     ("total", "totals", "grandtotal", "sum", "mean", "average", "median", "stdev")
@@ -108,9 +108,16 @@ def read_sheet(
 
 def sheet_from_text(text: str, wanted: Wanted, path: Path) -> Sheet:
     layout = text_layout(text, wanted, path)
-    if text.count(layout.separator) + text.count("\n") > CELL_LIMIT and layout.separator != SPACES:
+    rows: list[Row] = []
+    count = max(1, len(layout.header)) * text.count("\n")  # Enough to refuse most at once.
+    if count <= CELL_LIMIT:
+        count = 0
+        for row in split_rows(text, layout.separator, path):
+            rows.append(row)
+            if (count := count + len(row[1])) > CELL_LIMIT:
+                break
+    if count > CELL_LIMIT:
         raise InputError(f"{path}: has over {CELL_LIMIT:,} cells, the limit; check the file")
-    rows = list(split_rows(text, layout.separator, path))
     if len(rows) > 1 and not text.endswith("\n"):
         *others, (line, last) = rows
         widths = [len(cells) for number, cells in others[-50:] if number >= layout.header_line]

@@ -1,5 +1,6 @@
 """Finding a table's header and separator, by trying each and seeing which explains the rows."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -7,7 +8,7 @@ from itertools import islice
 from pathlib import Path
 
 from calibrate.errors import InputError
-from calibrate.formats.sheets.numbers import is_blank, is_number
+from calibrate.formats.sheets.numbers import is_number
 from calibrate.formats.sheets.splitting import SEPARATORS, SPACES, Row, aligned_headers, split_rows
 from calibrate.formats.units import name_key
 
@@ -16,6 +17,7 @@ Wanted = Callable[[str], bool]
 HEADER_ROW_LIMIT = 100
 HEAD_CHARACTERS = 2**16
 _SAMPLE_ROWS = 12
+_SPREADSHEET_ERROR = re.compile(r"#N/?A|#[A-Z/0]+[!?]")
 # TreeQSM gives the three columns of each of these one name.
 _TRIPLES = {"startpoint": "start", "axisdirection": "axis"}
 
@@ -32,7 +34,7 @@ class Layout:
 
 
 def is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith(("#", "//", "%")) and not is_blank(cells[0])
+    return cells[0].startswith(("#", "//", "%")) and not _SPREADSHEET_ERROR.fullmatch(cells[0])
 
 
 def filled_width(cells: list[str]) -> int:
@@ -83,10 +85,10 @@ def layouts(
         if index in records:  # Below a header's first row, only a fuller header is another.
             names_so_far = most_names
         sample = [i for i in records if i > index][:_SAMPLE_ROWS]
-        if not sample or (numeric_share[index] > 0.9 and not is_comment(cells)):
+        if not sample or (sum(numeric[index]) > 0.7 * len(cells) and not any(map(wanted, cells))):
             continue
         headers = [cells]
-        if lines and separator in (SPACES, "\t"):
+        if lines and (separator in (SPACES, "\t") or is_comment(cells)):
             widths = {len(rows[i][1]) for i in sample}
             loose = [
                 header

@@ -30,7 +30,7 @@ def split_at_spaces(line: str) -> list[str]:
 def aligned_headers(line: str) -> list[list[str]]:
     """The ways to split a header that was lined up by eye, whose names may hold spaces."""
     line = line.strip().lstrip("#%/").strip()
-    with_units = re.findall(r"[^\s(\[]+(?: ?[(\[][^)\]]*[)\]]|(?<=,) \S+)?", line)
+    with_units = re.findall(r"[^\s(\[]+(?: ?[(\[][^)\]]{0,40}[)\]]|(?<=,) \S+)?", line)
     return [trimmed(re.split(r"\s{2,}|\t", line)), with_units, split_at_spaces(line)]
 
 

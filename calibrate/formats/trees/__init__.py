@@ -75,18 +75,17 @@ def read_tree(path: Path, *, model: int | None = None, units: str | None = None)
 
 
 def _read_cylinders(path: Path, model: int | None) -> Cylinders:
-    kind = _kind(read_head(path, HEAD_CHARACTERS))
-    if kind == "mat":
+    head = read_head(path, HEAD_CHARACTERS)
+    kind = _kind(head)
+    if kind == "mat" or (kind == "table" and path.suffix.lower() == ".mat" and b"\0" in head):
         return read_treeqsm(path, model)
     if kind == "mtg":
         return read_mtg(read_text(path), path, model)
     choose_model(str(path), 1, model)
     if kind == "xml":
         return read_lignum_xml(read_text(path, FILE_LIMIT_BYTES), path)
-    if path.suffix.lower() in (".ply", ".obj", ".las", ".laz", ".pcd", ".e57"):
-        raise InputError(
-            f"{path}: a mesh or point cloud has no cylinders; make them with calibrate segment"
-        )
+    if not is_workbook(head) and not is_tree(path):  # Told without reading a whole cloud.
+        raise columns.not_a_tree(str(path))
     return columns.read_cylinder_table(path)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from calibrate.arrays import Floats
 from calibrate.errors import InputError, warn
 from calibrate.formats.sheets import Sheet, read_sheet
-from calibrate.formats.sheets.numbers import is_blank, is_number
+from calibrate.formats.sheets.numbers import is_blank, is_number, to_number
 from calibrate.formats.trees.cylinders import OPTIONAL_COLUMNS, Cylinders
 from calibrate.formats.trees.numbering import implied_ids, parent_rows
 from calibrate.formats.units import AREA, LENGTH, MASS, TIME, split_header
@@ -36,6 +36,7 @@ _HEADERS = {
     for i, x in enumerate("xyz", 1)
 }
 _KNOWN = frozenset(key for keys in _HEADERS.values() for key in keys.split())
+_READ = frozenset(("row", *_HEADERS))
 _ROW_NUMBERS = ("", "x", "x1", "1", "unnamed0", "index", "row", "rownumber", "rowid", "no", "n")
 _UNITS = {"needle_area_m2": AREA, "needle_mass_kg": MASS, "age": TIME}
 _LENGTHS = ("radius", "diameter", "length", "start", "end")
@@ -70,11 +71,11 @@ def treeqsm_places(first_rows: Floats) -> dict[str, int]:
         unit_axis = abs(np.linalg.norm(rows[:, 5:8], axis=1) - 1) < 0.02
         counted = (rows[:, 8:10] % 1 == 0).all(axis=1) & (first_rows[:, :offset] % 1 == 0).all(1)
         if (unit_axis & counted).mean() >= 0.5:
-            names = ["row"] * offset + _TREEQSM_START.split()
             # One generation puts `added` and the unmodified radius before the branch.
-            late = width - offset > 14 and (rows[:, 11] % 1 > 0).mean() > 0.5
-            places = {name: place for place, name in enumerate(names)}
-            return places | {"order": offset + 11 + 2 * late, "position": offset + 12 + 2 * late}
+            late = (rows[:, 11] % 1 > 0).mean() > 0.5
+            rest = "added unmodified branch order position" if late else "branch order position"
+            names = ["row"] * offset + f"{_TREEQSM_START} {rest}".split()
+            return {name: place for place, name in enumerate(names[:width]) if name in _READ}
     return {}
 
 
@@ -93,7 +94,7 @@ def places_in(table: Sheet) -> dict[str, int]:
 
 def _number_or_nan(cell: str) -> float:
     try:
-        return float(cell.replace(",", "."))
+        return to_number(cell, {"," if "," in cell else "."})
     except ValueError:
         return np.nan
 
@@ -137,12 +138,17 @@ def read_cylinder_table(path: Path) -> Cylinders:
     return cylinders
 
 
+def not_a_tree(source: str) -> InputError:
+    return InputError(
+        f"{source}: is not a tree in a known format. A table of cylinders needs the columns id, "
+        "parent, start_x, start_y, start_z, end_x, end_y, end_z and radius; a point cloud goes "
+        "through calibrate segment first"
+    )
+
+
 def _require_columns(places: dict[str, int], table: Sheet) -> None:
     if not holds_cylinders(places):
-        raise InputError(
-            f"{table.source}: is not a tree in a known format; a table of cylinders needs the "
-            "columns id, parent, start_x, start_y, start_z, end_x, end_y, end_z and radius"
-        )
+        raise not_a_tree(table.source)
     by_axis = any(name.startswith("axis") for name in places) and "end_z" not in places
     needed = [
         "parent",

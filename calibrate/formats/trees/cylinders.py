@@ -11,7 +11,7 @@ from calibrate.formats.trees.topology import derive_orders, join_pieces, roots_o
 from calibrate.tree.table import Tree
 from calibrate.tree.validation import EXTENT_LIMIT_M
 
-SEGMENT_LIMIT = 2_000_000
+SEGMENT_LIMIT = 1_000_000
 OPTIONAL_COLUMNS = ("needle_area_m2", "needle_mass_kg", "age")
 _TALLEST_TREE_M = 130.0
 

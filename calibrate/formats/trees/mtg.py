@@ -109,6 +109,12 @@ def _cylinders(segments: list[Entity], parent: list[int], order: Floats, path: P
 
     parents = np.array(parent)
     tip = _features(segments, _TIP, path)
+    if np.isnan(tip).any():
+        row, column = np.argwhere(np.isnan(tip))[0]
+        raise InputError(
+            f"{path}: line {segments[row].line}: {_TIP[column]} is missing; fill it in, or copy "
+            "the file again if it was cut off"
+        )
     start = given_or(_START, np.where(parents[:, None] < 0, tip, tip[parents]))
     length = np.linalg.norm(tip - start, axis=1)
     # Ours give the axis, which a segment of no length could not otherwise keep.

@@ -7,7 +7,7 @@ from pathlib import Path
 from calibrate.errors import InputError
 
 ENTITY_LIMIT = 1_000_000
-_RANGE_LIMIT = 10_000
+_RANGE_LIMIT = 50_000  # Entities that all ranges together may stand for.
 _STEP = re.compile(r"(<\.<|\+\.\+|<<|\+\+|[/<+])([^\W\d]+)([0-9]{0,12})")
 _SECTION = re.compile(r"(CODE|CLASSES|DESCRIPTION|FEATURES|MTG)\s*(?::\s*(.*))?", re.IGNORECASE)
 
@@ -74,7 +74,7 @@ class _Code:
     """The topological code read so far."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.line = path, 0
+        self.path, self.line, self.in_ranges = path, 0, 0
         self.entities: list[Entity] = []
         self.by_column: dict[int, Entity] = {}
         self.aliases: dict[str, Entity] = {}
@@ -135,8 +135,12 @@ class _Code:
             return [index]
         if not (entity and entity.index and index):
             raise self.fault(f"'{relation}' needs a numbered entity on each side, as in U1<<U9")
-        if not 0 < int(index) - int(entity.index) <= _RANGE_LIMIT:
-            raise self.fault(f"a range must rise by 1 to {_RANGE_LIMIT:,}; mend its numbers")
+        span = int(index) - int(entity.index)
+        self.in_ranges += span
+        if span < 1 or self.in_ranges > _RANGE_LIMIT:
+            raise self.fault(
+                f"a range must rise, and all together by at most {_RANGE_LIMIT:,}; mend its numbers"
+            )
         return [str(i) for i in range(int(entity.index) + 1, int(index) + 1)]
 
     def _add(self, at: Entity | None, relation: str, kind: str, index: str, scale: int) -> Entity:

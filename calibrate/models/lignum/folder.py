@@ -162,9 +162,12 @@ def _unused_factors(rules: str) -> list[str]:
 
 
 def _likely_rules(found: Mapping[str, Knots]) -> str:
-    """The default rules, with VIGOR where the folder's curves are set up for it."""
+    """The default rules, with the elongation rule that the folder's curves are set up for."""
     default = next(iter(SETS.values())).rules
-    for rules in (default, "+".join(["vigor", *default.split("+")[1:]])):
+    others = default.split("+")[1:]
+    if "light_response" in found and _is_one(found["light_response"]):
+        return "+".join(["ebh", *others])  # The only rule without a light factor.
+    for rules in (default, "+".join(["vigor", *others])):
         if all(_is_one(found.get(name, _ONE)) for name in _unused_factors(rules)):
             return rules
     return default
