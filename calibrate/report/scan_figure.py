@@ -56,7 +56,7 @@ def save_scan_figure(result: Segmentation, path: Path, name: str) -> None:
     kind = " (simulated)" if quality["simulated"] else ""
     notes = "; see its warnings" if quality["warnings"] else ""
     figure.suptitle(
-        f"{name}{kind}\n{quality['explained_share']:.1%} of points within 2 cm of a cylinder{notes}",
+        f"{name}{kind}\n{quality['explained_share']:.1%} of points within 2 cm{notes}",
         y=1 - 0.08 / height_in,
         fontsize=10,
         parse_math=False,

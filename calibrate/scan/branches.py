@@ -15,7 +15,8 @@ from calibrate.scan.paths import Paths, cheapest_paths, link_patches
 from calibrate.scan.trunk import Trunk
 from calibrate.scan.vectors import across, dot, minus, norm, put, row, unit
 
-_FEWEST_PATCHES = 3
+_FEWEST_PATCHES = 4  # on a path or round its tip, for it to count as a twig
+_BULGE = 0.8  # What stands out by less than this share of the wood's radius is no branch.
 
 
 class Skeleton(NamedTuple):
@@ -31,6 +32,11 @@ class Skeleton(NamedTuple):
     parent: Integers
     branch: Integers  # the first row of the station's branch
 
+    @property
+    def length_m(self) -> Floats:
+        """The distance of each station from its parent."""
+        return np.linalg.norm(self.centre - self.centre[np.maximum(self.parent, 0)], axis=1)
+
 
 class _Claims(NamedTuple):
     station: Integers  # whose sleeve is nearest to each patch
@@ -42,7 +48,7 @@ def grow_skeleton(cover: Cover, trunk: Trunk, step_m: float) -> tuple[Skeleton, 
     patches = cover.patches[trunk.standing]
     count = len(patches)
     longest_gap_m = max(0.06 * float(np.ptp(patches[:, 2])), 10 * cover.spacing_m)
-    links = link_patches(patches, longest_gap_m)
+    links = link_patches(patches, cover.normals[trunk.standing], longest_gap_m)
     grid = build_grid(patches, 2 * step_m)
     free, queued = np.ones(count, bool), np.zeros(count, bool)
     around = Surroundings(grid, links.touching, links.spacing_m, free, np.arange(count), queued)
@@ -128,9 +134,13 @@ def _trace(
         joint = claims.station[patch] if patch >= 0 else paths.entry[tip]
         if joint < 0:
             continue
-        if outside_m[tip] < margin_m + 0.15 * skeleton.radius_m[joint]:
+        wood_m = skeleton.radius_m[joint] * skeleton.hollow[joint]
+        on_butt = joint * step_m < 3 * wood_m  # where the roots flare
+        if outside_m[tip] < margin_m + _BULGE * wood_m or (
+            on_butt and paths.length_m[tip] < 4 * wood_m
+        ):
             continue
-        if count < 2 and _company(around, tip, step_m) < _FEWEST_PATCHES:
+        if count < _FEWEST_PATCHES and _company(around, tip, step_m) < _FEWEST_PATCHES:
             continue
         lead = 1 if outside_m[walk[count - 1]] > 2 * step_m or count == 1 else 0
         put(path, 0, row(patches, patch) if patch >= 0 else row(skeleton.centre, joint))
@@ -209,7 +219,7 @@ def _claim(
         here, radius_m = row(stations.centre, i), stations.radius_m[i]
         back = minus(row(stations.centre, max(i - 1, 0)), here)
         sleeve_m = radius_m + (1.5 * band_m(radius_m) if stations.hollow[i] else 0.2 * step_m)
-        reach_m = math.hypot(sleeve_m + 2 * step_m + 0.15 * radius_m, step_m)
+        reach_m = math.hypot(sleeve_m + 2 * step_m + _BULGE * radius_m, step_m)
         for j in in_ball(around.grid, here, reach_m, around.found):
             offset = minus(row(patches, j), here)
             along_m = dot(offset, unit(back))

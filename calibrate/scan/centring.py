@@ -12,6 +12,7 @@ from calibrate.scan.grid import Grid, in_ball
 from calibrate.scan.vectors import Vector, across, dot, minus, moved, norm, put, row, unit
 
 _SECTION_LIMIT = 500
+_RING_MEMORY = 4  # stations
 _WIDEST_SHOOT_M = 0.06  # the radius of a sleeve of long needles
 _USUAL_SHOOT_M = 0.025
 
@@ -41,17 +42,25 @@ def centre_path(around: Surroundings, path: Floats, step_m: float, thickest_m: f
     count = len(centre)
     _smooth(centre)
     shift, ring_m, blob_m = np.zeros((count, 3)), np.zeros(count), np.zeros(count)
-    for i in range(count):
+    # Out along the path and back, so that a ring found anywhere is the guess for its neighbours.
+    last, missed = Cylinder(row(centre, 0), (0.0, 0.0, 1.0), 0.0), _RING_MEMORY
+    for visit in range(2 * count):
+        i = min(visit, 2 * count - 1 - visit)
         here, axis = row(centre, i), _direction(centre, i, 3)
-        section, compact = _section(around, here, axis, step_m, thickest_m)
-        if compact:
-            blob_m[i] = section.radius_m
-        if section.radius_m > 0.5 * step_m:
-            ring = _ring(around, section, step_m)
-            off_side_m = norm(across(minus(here, ring.centre), ring.axis)) - ring.radius_m
-            if 0 < ring.radius_m < thickest_m and off_side_m < step_m:
-                ring_m[i] = ring.radius_m
-                put(shift, i, across(minus(ring.centre, here), ring.axis))
+        ring = Cylinder(moved(here, row(shift, i), 1.0), axis, ring_m[i])
+        if ring.radius_m == 0 and missed < _RING_MEMORY:
+            ahead = moved(last.centre, last.axis, dot(minus(here, last.centre), last.axis))
+            guess = Cylinder(ahead, last.axis, last.radius_m)
+            ring = _ring(around, guess, here, step_m, min(thickest_m, 1.3 * last.radius_m))
+        if ring.radius_m == 0 and visit < count:
+            section, compact = _section(around, here, axis, step_m, thickest_m)
+            blob_m[i] = section.radius_m * compact
+            if section.radius_m > 0.5 * step_m:
+                ring = _ring(around, section, here, step_m, min(thickest_m, 2 * section.radius_m))
+        missed += 1
+        if ring.radius_m > 0:
+            last, missed, ring_m[i] = ring, 0, ring.radius_m
+            put(shift, i, across(minus(ring.centre, here), ring.axis))
     radius_m, hollow = np.empty(count), np.zeros(count, np.bool_)
     line = centre.copy()
     for i in range(count):
@@ -166,16 +175,18 @@ def _section(
 
 
 @kernel
-def _ring(around: Surroundings, section: Cylinder, step_m: float) -> Cylinder:
-    """The hollow cylinder that a section lies on; its radius is 0 if there is none."""
-    points, half_m = around.grid.points, max(1.5 * section.radius_m, 2 * step_m)
-    rows = in_ball(
-        around.grid, section.centre, math.hypot(half_m, 2 * section.radius_m), around.found
-    )
-    ring = fit_cylinder(points, rows, section, half_m, 0.5)
+def _ring(
+    around: Surroundings, guess: Cylinder, here: Vector, step_m: float, thickest_m: float
+) -> Cylinder:
+    """The hollow cylinder near a guess on whose side the path runs; of radius 0 if none."""
+    points, half_m = around.grid.points, max(1.5 * guess.radius_m, 2 * step_m)
+    rows = in_ball(around.grid, guess.centre, math.hypot(half_m, 2 * guess.radius_m), around.found)
+    ring = fit_cylinder(points, rows, guess, half_m, 0.5)
     on, off, sectors, residual_m = support(points, rows, ring, half_m)
-    plain = on >= 8 and on > 3 * off and sectors > 4 and residual_m < 0.5 * band_m(ring.radius_m)
-    alike = ring.radius_m < 2 * section.radius_m and dot(ring.axis, section.axis) > 0.7
+    sharp = residual_m < min(0.47 * band_m(ring.radius_m), 0.2 * ring.radius_m)
+    plain = sharp and on >= 12 and on > 3 * off and sectors > 5.5
+    beside_m = norm(across(minus(here, ring.centre), ring.axis)) - ring.radius_m
+    alike = ring.radius_m < thickest_m and dot(ring.axis, guess.axis) > 0.7 and beside_m < step_m
     return Cylinder(ring.centre, ring.axis, ring.radius_m if plain and alike else 0.0)
 
 

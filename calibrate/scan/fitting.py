@@ -31,8 +31,8 @@ class Support(NamedTuple):
 
 @inlined
 def band_m(radius_m: float) -> float:
-    """How far bark, noise and an oval section take a point from the side."""
-    return min(0.004 + 0.1 * radius_m, 0.08)
+    """How far bark, noise, sway and an oval section take a point from the side."""
+    return min(0.004 + 0.14 * radius_m, 0.009 + 0.1 * radius_m, 0.08)
 
 
 @kernel

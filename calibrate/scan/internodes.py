@@ -19,7 +19,7 @@ _RADIUS_CHANGE = 0.08
 
 class Internodes(NamedTuple):
     tree: Tree
-    foliated_m: Floats  # of each cylinder's length
+    foliated_m: Floats  # the length of shoot in full needle that each cylinder is worth
     bridged_m: float
     limited_share: float  # of the length
 
@@ -29,7 +29,9 @@ def join_stations(skeleton: Skeleton, wood: Wood, step_m: float) -> Internodes:
     parent = _gather_whorls(skeleton, wood.radius_m, step_m)
     length_m = np.linalg.norm(centre - centre[np.maximum(parent, 0)], axis=1)
     heir = _heirs(parent, skeleton.branch, centre, subtree_totals(parent, length_m))
-    order, cylinder, tip = _divide(parent, heir, centre, wood.radius_m, step_m)
+    # The axis is less certain where needles hide it.
+    bend_m = 0.2 * step_m + 0.03 * wood.radius_m + 0.3 * wood.foliage.sleeve_m
+    order, cylinder, tip = _divide(parent, heir, centre, wood.radius_m, bend_m)
 
     def summed(values: Floats | Flags) -> Floats:
         return np.bincount(cylinder[1:], (values * (length_m + 1e-12))[1:])
@@ -48,7 +50,7 @@ def join_stations(skeleton: Skeleton, wood: Wood, step_m: float) -> Internodes:
     )
     return Internodes(
         tree,
-        chord_m * summed(wood.foliated) / path_m,
+        chord_m * summed(wood.foliage.fullness) / path_m,
         float(length_m[skeleton.bridged].sum()),
         float(length_m[wood.limited].sum() / length_m.sum()),
     )
@@ -99,7 +101,7 @@ def _heirs(parent: Integers, branch: Integers, centre: Floats, borne_m: Floats) 
 
 @kernel
 def _divide(
-    parent: Integers, heir: Integers, centre: Floats, radius_m: Floats, step_m: float
+    parent: Integers, heir: Integers, centre: Floats, radius_m: Floats, bend_m: Floats
 ) -> tuple[Integers, Integers, Integers]:
     """Each station's order and cylinder, and each cylinder's last station.
 
@@ -121,10 +123,9 @@ def _divide(
             chord = minus(row(centre, i), row(centre, base))
             change_m = abs(radius_m[i] - radius_m[first[current]])
             goes_on = norm(chord) < _LONGEST_M and change_m < _RADIUS_CHANGE * radius_m[i] + 0.002
-            allowed_m = 0.2 * step_m + 0.03 * radius_m[i]
             while goes_on and before != base:
                 offset = minus(row(centre, before), row(centre, base))
-                goes_on, before = norm(across(offset, unit(chord))) < allowed_m, parent[before]
+                goes_on, before = norm(across(offset, unit(chord))) < bend_m[i], parent[before]
         if not goes_on:
             current, first[made], made = made, i, made + 1
         cylinder[i], tip[current] = current, i

@@ -22,6 +22,7 @@ class Links(NamedTuple):
     neighbours: Integers
     touching: Integers  # the same, with -1 for those across a gap
     spacing_m: Floats  # at each patch
+    roughness: Floats  # low on smooth bark, 1 among twigs and foliage
     pairs: Integers  # (2, n): neighbours and bridges
     length_m: Floats  # of each pair
 
@@ -32,7 +33,7 @@ class Paths(NamedTuple):
     length_m: Floats
 
 
-def link_patches(patches: Floats, longest_gap_m: float) -> Links:
+def link_patches(patches: Floats, normals: Floats, longest_gap_m: float) -> Links:
     rows, distance_m = nearest_neighbours(patches, patches, _NEIGHBOURS + 1)
     neighbours, distance_m = np.ascontiguousarray(rows[:, 1:]), distance_m[:, 1:]
     spacing_m = distance_m[:, _SPACING_NEIGHBOUR - 1].copy()
@@ -44,7 +45,9 @@ def link_patches(patches: Floats, longest_gap_m: float) -> Links:
     length_m = np.append(distance_m, np.linalg.norm(np.diff(patches[bridges], axis=0)[0], axis=1))
     short = length_m <= longest_gap_m
     touching = np.where(distance_m <= limit_m, neighbours, -1)
-    return Links(neighbours, touching, spacing_m, pairs[:, short], length_m[short])
+    agreement = np.mean([abs((normals * normals[k]).sum(axis=1)) for k in neighbours.T], axis=0)
+    roughness = np.clip(((1 - agreement) / 0.2) ** 2, 0.25, 1)
+    return Links(neighbours, touching, spacing_m, roughness, pairs[:, short], length_m[short])
 
 
 def _bridges(
@@ -103,7 +106,8 @@ def cheapest_paths(
 ) -> Paths:
     """Dijkstra over the free patches. Each may also jump its gap to its nearest stem station.
 
-    A step costs more than in proportion to its length, so paths keep to what was seen.
+    A step costs more than in proportion to its length, so paths keep to what was seen, and
+    less on smooth bark, so that a limb is not reached through the twigs that touch it.
     """
     count, scale_m = len(free), float(np.median(links.spacing_m))
     usable = free[links.pairs].all(axis=0)
@@ -112,8 +116,11 @@ def cheapest_paths(
     length_m = np.append(links.length_m[usable], np.maximum(gap_m[jumping], 1e-6))
     # The matrix would add up the costs of a pair that is listed twice.
     once = np.unique(pairs.min(axis=0) * (count + 1) + pairs.max(axis=0), return_index=True)[1]
-    cost = length_m[once] * (1 + length_m[once] / scale_m)
-    graph = sparse.csr_array((cost, tuple(pairs[:, once].astype(np.int32))), (count + 1,) * 2)
+    pairs, length_m = pairs[:, once], length_m[once]
+    local_m = np.append(links.spacing_m, scale_m)[pairs].mean(axis=0)
+    cost = length_m * (1 + length_m / scale_m) * np.maximum(length_m / (2 * local_m), 1)
+    cost *= np.where(length_m > 2 * local_m, 1, np.append(links.roughness, 0)[pairs].max(axis=0))
+    graph = sparse.csr_array((cost, tuple(pairs.astype(np.int32))), (count + 1,) * 2)
     total, previous = csgraph.dijkstra(graph, False, count, return_predecessors=True)
     previous = previous[:-1].astype(np.int64)
     entry = np.where(previous == count, station, -1)

@@ -16,8 +16,9 @@ from calibrate.scan.grid import build_grid
 from calibrate.scan.internodes import join_stations
 from calibrate.scan.needles import DEFAULT_ALLOMETRY, ShootAllometry, clothe, repola_ratio
 from calibrate.scan.quality import fit_to_cloud
+from calibrate.scan.sections import measure_sections
 from calibrate.scan.trunk import find_trunk
-from calibrate.scan.wood import measure_wood
+from calibrate.scan.wood import shape_wood
 from calibrate.tree.measurements import height_m
 from calibrate.tree.table import Tree
 
@@ -74,7 +75,8 @@ def segment_points(
     step_m = max(_FINEST_STEP_M, cover.spacing_m)
     trunk = find_trunk(cover, build_grid(cover.patches, 4 * cover.spacing_m), step_m, source)
     skeleton, unreached = grow_skeleton(cover, trunk, step_m)
-    wood = measure_wood(skeleton, build_grid(cover.sample, step_m), step_m, needles)
+    sections = measure_sections(skeleton, build_grid(cover.sample, step_m), step_m)
+    wood = shape_wood(skeleton, sections, step_m, needles)
     internodes = join_stations(skeleton, wood, step_m)
     tree = replace(internodes.tree, start=internodes.tree.start + cover.origin)
     if internodes.foliated_m.any():
@@ -82,7 +84,8 @@ def segment_points(
     explained, median_m = fit_to_cloud(points, tree)
     bridged_share = internodes.bridged_m / tree.length_m.sum()
     cloud_top_m = np.quantile(cover.patches[:, 2], 0.999) - trunk.centre[0, 2]
-    doubts = trunk.doubts + _doubts(unreached, bridged_share, height_m(tree) / cloud_top_m)
+    doubts = trunk.doubts + wood.foliage.doubts
+    doubts += _doubts(unreached, bridged_share, height_m(tree) / cloud_top_m)
     for doubt in doubts:
         warn(f"{source}: {doubt}")
     quality = {

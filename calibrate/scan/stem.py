@@ -113,7 +113,7 @@ def _refit(
     radius, half_length_m = guess.radius_m, _half_length_m(guess.radius_m, spacing_m)
     rows = in_ball(grid, guess.centre, math.hypot(half_length_m, 2 * radius + 0.02), found)
     fit = fit_cylinder(grid.points, rows, guess, half_length_m, 2.0)
-    on, off, sectors, _ = support(grid.points, rows, fit, half_length_m)
+    on, off, sectors, residual_m = support(grid.points, rows, fit, half_length_m)
     alike = (
         0.65 * radius < fit.radius_m < 1.25 * radius
         and norm(minus(fit.centre, guess.centre)) < 0.6 * radius + 0.005 + 0.05 * gap_m
@@ -123,8 +123,10 @@ def _refit(
     for i in rows:
         if abs(dot(minus(row(grid.points, i), fit.centre), fit.axis)) < half_length_m:
             facing += _vote(grid.points, normals, i, fit, spacing_m) > 0
-    hollow = on >= 10 and sectors >= 3.5 and on > 1.5 * off and facing > 0.55 * on
-    return (facing - off // 2 if alike and hollow else 0), fit
+    hollow = on >= 10 and on > 1.5 * off and facing > 0.55 * on
+    # A thinner stem can lie in the band of a thicker guess, but only along a short arc, and loosely.
+    plain = sectors > 6 or (sectors > 3.5 and residual_m < 0.35 * band_m(fit.radius_m))
+    return (facing - off // 2 if alike and hollow and plain else 0), fit
 
 
 @kernel
