@@ -35,6 +35,15 @@ def test_a_tree_reads_back_the_same(
     assert_same_tree(read_tree(path), tree, EVERYTHING)
 
 
+@pytest.mark.parametrize("format", READ_BACK)
+def test_links_are_kept_even_between_distant_cylinders(
+    tmp_path, random_tree, assert_same_tree, format
+):
+    tree = replace(random_tree(), start=np.random.default_rng(0).uniform(0, 20, (60, 3)))
+    write_tree(tree, tmp_path / f"tree.{format}")
+    assert_same_tree(read_tree(tmp_path / f"tree.{format}"), tree)
+
+
 def test_our_csv_keeps_every_bit_and_the_row_order(tmp_path, random_tree):
     tree = random_tree(200, origin=(385_123.456, 6_672_345.678, 41.2))
     write_tree(tree, tmp_path / "tree.csv")

@@ -227,7 +227,7 @@ def _is_remark(cells: list[str], width: int, separator: str) -> bool:
     if name_key(filled[0]) in _SUMMARIES or not "".join(filled).strip("-=_:+ "):
         return True
     if separator == SPACES and len(cells) != width:
-        return sum(map(is_number, cells)) <= len(cells) / 2 and not is_blank(cells[0])
+        return sum(map(is_number, cells)) < len(cells) / 2 and not is_blank(cells[0])
     if any(map(is_number, filled)) or all(map(is_blank, filled)):
         return False
     return width != 1 and (len(filled) == 1 or len(cells) < width or not width)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 
 from calibrate.errors import InputError
@@ -54,64 +54,80 @@ def _spelled_out(header: list[str]) -> list[str]:
     ]
 
 
+class _Line:
+    """A row, and how much of it is numbers."""
+
+    def __init__(self, row: Row) -> None:
+        self.number, self.cells = row
+        self.numeric = [is_number(cell) for cell in self.cells]
+        self.is_record = any(self.numeric) and not is_comment(self.cells)
+        sizes = [len(cell) + bool(cell) for cell in self.cells]
+        self.numeric_share = sum(compress(sizes, self.numeric)) / sum(sizes)
+
+
+def _fit(width: int, records: list[_Line]) -> float:
+    """From 0 to 2: how well records suit a table of this width, and how cleanly they split."""
+    total = 0.0
+    for record in records:
+        filled = filled_width(record.cells)
+        total += 1 if width in (filled, len(record.cells)) else 0.5 * (filled <= width + 1)
+        total += record.numeric_share
+    return total / len(records)
+
+
+def _headers(line: _Line, records: list[_Line], separator: str, text: str) -> list[list[str]]:
+    """The ways to read a line as the header. Of two that score alike, the first is kept."""
+    plain = [_spelled_out(line.cells)]
+    if not text or not (separator in (SPACES, "\t") or is_comment(line.cells)):
+        return plain
+    widths = {len(record.cells) for record in records}
+    by_eye = [
+        header
+        for header in map(_spelled_out, aligned_headers(text))
+        if {len(header), len(header) + 1} & widths
+    ]
+    return plain + by_eye if len(plain[0]) in widths and separator != SPACES else by_eye + plain
+
+
+def _support(header: list[str], records: list[_Line], wanted: Wanted, separator: str) -> float:
+    """How many wanted names have numbers under them, allowing for a row name before those."""
+    count = sum(
+        any(any(record.numeric[place : place + 2]) for record in records)
+        for place, name in enumerate(header)
+        if wanted(name)
+    )
+    # The words of a title may be wanted names too, but the records do not line up with them.
+    lined_up = any(len(record.cells) - len(header) in (0, 1) for record in records)
+    return count if lined_up or separator not in (SPACES, "\t") else 0.3 * count
+
+
 def layouts(
-    rows: list[Row], wanted: Wanted, separator: str = ",", lines: list[str] | None = None
+    rows: list[Row], wanted: Wanted, separator: str = ",", texts: list[str] | None = None
 ) -> Iterator[Layout]:
     """Score each of the first rows as the header, and the table as one without a header."""
-    rows = rows[: HEADER_ROW_LIMIT + _SAMPLE_ROWS]
-    numeric = [[is_number(cell) for cell in cells] for _, cells in rows]
-    records = [i for i, (_, cells) in enumerate(rows) if any(numeric[i]) and not is_comment(cells)]
-    if not records:
-        for line, cells in rows[:HEADER_ROW_LIMIT]:
-            header = _spelled_out(cells)
-            yield Layout(sum(map(wanted, header)) / 1000, 0, line, header, separator)
-    numeric_share = [
-        sum(len(cell) + 1 for cell, flag in zip(cells, flags, strict=True) if flag)
-        / sum(len(cell) + 1 for cell in cells if cell)
-        if any(flags)
-        else 0
-        for (_, cells), flags in zip(rows, numeric, strict=True)
-    ]
-
-    def fit(width: int, sample: list[int]) -> float:
-        widths = [(len(rows[i][1]), filled_width(rows[i][1])) for i in sample]
-        agreement = sum(1 if width in pair else 0.5 * (pair[1] <= width + 1) for pair in widths)
-        return (agreement + sum(numeric_share[i] for i in sample)) / len(sample)
-
-    if sample := [i for i in records if numeric_share[i] > 0.9][:_SAMPLE_ROWS]:
-        yield Layout(0, fit(len(rows[sample[0]][1]), sample) - 1e-6, 0, [], separator)
-    names_so_far = most_names = 0
-    for index, (line, cells) in enumerate(rows[:HEADER_ROW_LIMIT]):
-        if index in records:  # Below a header's first row, only a fuller header is another.
-            names_so_far = most_names
-        sample = [i for i in records if i > index][:_SAMPLE_ROWS]
-        if not sample or (sum(numeric[index]) > 0.7 * len(cells) and not any(map(wanted, cells))):
+    lines = [_Line(row) for row in rows[: HEADER_ROW_LIMIT + _SAMPLE_ROWS]]
+    records = [line for line in lines if line.is_record]
+    if not records:  # The likeliest header still makes for a better message.
+        for line in lines:
+            header = _spelled_out(line.cells)
+            yield Layout(sum(map(wanted, header)) / 1000, 0, line.number, header, separator)
+    if bare := [record for record in records if record.numeric_share > 0.9][:_SAMPLE_ROWS]:
+        yield Layout(0, _fit(len(bare[0].cells), bare) - 1e-6, 0, [], separator)
+    names_to_beat = most_names = 0
+    for line in lines[:HEADER_ROW_LIMIT]:
+        if line.is_record:  # Below a header's first record, only a fuller header replaces it.
+            names_to_beat = most_names
+        below = [record for record in records if record.number > line.number][:_SAMPLE_ROWS]
+        mostly_numbers = sum(line.numeric) > 0.7 * len(line.cells)
+        if not below or (mostly_numbers and not any(map(wanted, line.cells))):
             continue
-        headers = [cells]
-        if lines and (separator in (SPACES, "\t") or is_comment(cells)):
-            widths = {len(rows[i][1]) for i in sample}
-            loose = [
-                header
-                for header in aligned_headers(lines[line - 1])
-                if {len(_spelled_out(header)), len(header) + 1} & widths
-            ]
-            if separator == SPACES or not {len(cells), len(_spelled_out(cells))} & widths:
-                headers = loose + headers
-        for header in map(_spelled_out, headers):
-            count = sum(map(wanted, header))
-            if not any(numeric[index]) and not is_comment(cells):
-                most_names = max(most_names, count)
-            if count > names_so_far or index < records[0]:
-                score = fit(len(header), sample)
-                # A title may hold the names too, but the rows do not line up under it.
-                aligned = any(len(header) - len(rows[i][1]) in (0, -1) for i in sample)
-                holds_numbers = sum(
-                    any(any(numeric[i][place : place + 2]) for i in sample)
-                    for place, name in enumerate(header)
-                    if wanted(name)
-                )
-                weight = 1 if aligned or separator not in (SPACES, "\t") else 0.3
-                yield Layout(weight * holds_numbers, score, line, header, separator)
+        for header in _headers(line, below, separator, texts[line.number - 1] if texts else ""):
+            names = sum(map(wanted, header))
+            if not any(line.numeric) and not is_comment(line.cells):
+                most_names = max(most_names, names)
+            if names > names_to_beat or line.number < records[0].number:
+                support = _support(header, below, wanted, separator)
+                yield Layout(support, _fit(len(header), below), line.number, header, separator)
 
 
 def text_layout(text: str, wanted: Wanted, path: Path) -> Layout:

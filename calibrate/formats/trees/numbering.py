@@ -68,7 +68,7 @@ def _numberings(columns: dict[str, Floats]) -> Iterator[Floats]:
 
 
 def implied_ids(columns: dict[str, Floats], start: Floats, end: Floats, source: str) -> Floats:
-    """Number the rows in the way that puts cylinders nearest to their parents."""
+    """Number the rows as they stand, or else so that cylinders lie nearest to their parents."""
     length = np.linalg.norm(end - start, axis=1)
     known = length[np.isfinite(length)]
     reach = float(np.median(known)) if len(known) else 0.0
@@ -79,8 +79,13 @@ def implied_ids(columns: dict[str, Floats], start: Floats, end: Floats, source: 
         linked = (rows >= 0) & (rows != np.arange(len(rows))) & np.isfinite(gap)
         return np.where(linked, gap.clip(0), np.nan)
 
-    ids = min(_numberings(columns), key=lambda ids: np.fmin(gaps(ids), reach).sum())
-    if len(ids) > 20 and (gaps(ids) > 5 * reach).mean() > _ASTRAY_SHARE:
+    ids = next(_numberings(columns))
+    rows = _rows_of(ids, columns["parent"])[1:]
+    # Sorting or removing rows would have spoilt this order.
+    in_order = ((rows >= 0) & (rows <= np.arange(len(rows)))).all()
+    if not in_order:
+        ids = min(_numberings(columns), key=lambda ids: np.fmin(gaps(ids), reach).sum())
+    if not in_order and len(ids) > 20 and (gaps(ids) > 5 * reach).mean() > _ASTRAY_SHARE:
         raise InputError(
             f"{source}: parents are row numbers, but many cylinders lie far from those rows; "
             "if rows were sorted or removed, save the table with its ids or row numbers"
