@@ -51,6 +51,7 @@ def write_manifest(study: Study, folder: Path) -> None:
                 "baskets": space.baskets,
                 "free": [asdict(free) for free in space.free],
                 "base": to_document(space.base),
+                "own_bases": {name: to_document(own) for name, own in space.own_bases.items()},
             }
             for rules, space in study.spaces.items()
         },
@@ -99,6 +100,10 @@ def study_from(document: dict[str, Any], folder: Path) -> Study:
                     from_document(entry["base"], place),
                     tuple(Free(**free) for free in entry["free"]),
                     entry["baskets"],
+                    {
+                        name: from_document(own, place)
+                        for name, own in entry.get("own_bases", {}).items()
+                    },
                 )
                 for rules, entry in document["combinations"].items()
             },

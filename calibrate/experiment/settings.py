@@ -50,11 +50,19 @@ class TargetEntry(_Table):
         return units
 
 
+class TreeSettings(_Table):
+    """What is known of one individual, such as its measured trunk or how it was watered."""
+
+    fixed: dict[str, float] = {}
+    options: dict[str, Any] = {}
+
+
 class ParameterSettings(_Table):
     free: Names | None = None
     bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
     fixed: dict[str, float] = {}
     per_tree: Names = []
+    trees: dict[str, TreeSettings] = {}
     curves: dict[str, Any] = {}
     options: dict[str, Any] = {}
 
@@ -125,6 +133,8 @@ def _explain(error: Any) -> str:
     keys = error["loc"]
     if error["type"] == "extra_forbidden":
         *table, key = keys
+        if table[1:2] == ["trees"]:
+            return f"{place(table)}: {unknown_name('key', key, TreeSettings.model_fields)}"
         known = _TABLES[table[0] if table else ""].model_fields
         homes = [name for name, other in _TABLES.items() if key in other.model_fields]
         inside = f"{place(table)}: " if table else ""

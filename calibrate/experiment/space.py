@@ -1,13 +1,13 @@
 """Which parameters a combination's search frees, and the sets that its points stand for."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from calibrate.arrays import Floats
 from calibrate.errors import InputError, warn
-from calibrate.experiment.settings import ParameterSettings
+from calibrate.experiment.settings import ParameterSettings, TreeSettings
 from calibrate.formats.parameter_sets import ParameterSet, as_knots
 from calibrate.models.protocol import Model
 from calibrate.models.sets import by_name, check_value, complete_set, find_parameter, with_values
@@ -35,6 +35,7 @@ class Space:
     base: ParameterSet
     free: tuple[Free, ...]
     baskets: Mapping[str, str]
+    own_bases: Mapping[str, ParameterSet] = field(default_factory=dict)  # by individual
 
     @property
     def names(self) -> list[str]:
@@ -55,7 +56,8 @@ class Space:
             for free, value in zip(self.free, values, strict=True)
             if free.individual in ("", individual)
         }
-        return replace(self.base, values=self.base.values | fitted, seed=seed)
+        base = self.own_bases.get(individual, self.base)
+        return replace(base, values=base.values | fitted, seed=seed)
 
     def per_tree(self, parameters: Sequence[str], individuals: Sequence[str]) -> "Space":
         free = [
@@ -101,7 +103,10 @@ def build_spaces(
         base = with_values(start, {each.parameter: start.values[each.parameter] for each in free})
         reshaped |= start.curves.keys() - base.curves.keys()
         base = complete_set(replace(base, rules=rules))
-        spaces[rules] = Space(base, tuple(free), dict(model.baskets(rules)))
+        own = {
+            name: _own_base(model, base, free, name, tree) for name, tree in settings.trees.items()
+        }
+        spaces[rules] = Space(base, tuple(free), dict(model.baskets(rules)), own)
 
     if reshaped:
         warn(f"the start's own knots of {', '.join(sorted(reshaped))} give way to fitted ones")
@@ -110,6 +115,18 @@ def build_spaces(
         if name not in in_use and name not in fixed:
             warn(f"{name} is not fitted in any of the chosen combinations")
     return spaces
+
+
+def _own_base(
+    model: Model, base: ParameterSet, free: Sequence[Free], name: str, tree: TreeSettings
+) -> ParameterSet:
+    try:
+        for both in sorted(by_name(model, tree.fixed).keys() & {each.parameter for each in free}):
+            raise InputError(f"{both} is fitted; to fix it by tree, also fix it under [parameters]")
+        own = with_values(base, tree.fixed)
+        return complete_set(replace(own, options=own.options | tree.options))
+    except InputError as error:
+        raise InputError(f"trees.{name}: {error}") from None
 
 
 def _bounds(model: Model, settings: ParameterSettings) -> dict[str, tuple[float, float]]:

@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from calibrate.errors import InputError
+from calibrate.errors import InputError, unknown_name
 from calibrate.experiment.settings import Settings, read_settings
 from calibrate.experiment.space import Space, build_spaces
 from calibrate.experiment.target_files import entry_path, load_targets
@@ -52,7 +52,7 @@ class Study:
         return Scorer(
             self.targets,
             Density(loss.density, loss.density_sigma_m),
-            individuals=bool(self.settings.parameters.per_tree),
+            individuals=bool(self.settings.parameters.per_tree or self.settings.parameters.trees),
             oldest_age=loss.oldest_age,
         )
 
@@ -111,7 +111,7 @@ def with_targets(plan: Study, path: Path) -> Study:
     loaded = load_targets(
         settings.targets,
         path.parent,
-        observables=[observable.name for observable in plan.model.observables],
+        observables={each.name: each.unit for each in plan.model.observables},
         specific_needle_area=settings.loss.specific_needle_area,
     )
     study = replace(plan, targets=tuple(loaded.targets), scan_quality=loaded.scan_quality)
@@ -129,11 +129,15 @@ def with_targets(plan: Study, path: Path) -> Study:
         raise InputError(f"{path}: search.validation: there is only one {left_out} to leave out")
 
     per_tree = [find_parameter(plan.model, name).name for name in settings.parameters.per_tree]
-    if per_tree and "" in study.scorer.individuals:
+    if (per_tree or settings.parameters.trees) and "" in study.scorer.individuals:
+        key = "per_tree" if per_tree else "trees"
         raise InputError(
-            f"{path}: parameters.per_tree needs every target to name its tree; "
+            f"{path}: parameters.{key} needs every target to name its tree; "
             'give tree = "..." or a column named tree'
         )
+    for name in sorted(settings.parameters.trees.keys() - study.scorer.individuals):
+        unknown = unknown_name("tree", name, study.scorer.individuals)
+        raise InputError(f"{path}: parameters.trees: {unknown}")
     spaces = {
         rules: space.per_tree(per_tree, study.scorer.individuals)
         for rules, space in plan.spaces.items()

@@ -1,6 +1,6 @@
 """From the files that an experiment names to targets."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from calibrate.formats.clouds import is_cloud
 from calibrate.formats.measurements import read_measurements
 from calibrate.formats.text import require_file
 from calibrate.formats.trees import is_tree, read_tree
+from calibrate.formats.units import AREA, LENGTH, MASS, per_base_unit, split_header
 from calibrate.loss.targets import BY_HEIGHT, Target, table_targets, tree_values, whole_age
 from calibrate.scan.needles import ShootAllometry, add_needles
 from calibrate.tree.measurements import has_needles
@@ -37,10 +38,13 @@ def load_targets(
     entries: Sequence[TargetEntry],
     folder: Path,
     *,
-    observables: Sequence[str],
+    observables: Mapping[str, str],
     specific_needle_area: float,
 ) -> Loaded:
-    """Read every target. Scans come last, so that a fault elsewhere shows before the long work."""
+    """Read every target. `observables` gives the unit of each of the model's own columns.
+
+    Scans come last, so that a fault elsewhere shows before the long work.
+    """
     kinds = [_kind(entry, entry_path(entry, folder)) for entry in entries]
     loaded, found = Loaded(), {}
     for number in sorted(range(len(entries)), key=lambda number: kinds[number] == SCAN):
@@ -112,23 +116,29 @@ def _allometry(entry: TargetEntry, path: Path) -> ShootAllometry:
 def _from_table(
     entry: TargetEntry,
     path: Path,
-    observables: Sequence[str],
+    observables: Mapping[str, str],
     specific_needle_area: float,
     loaded: Loaded,
 ) -> list[Target]:
     table = read_measurements(
         path,
         columns=entry.columns,
-        units=entry.units or {},
+        units={name: unit for name, unit in (entry.units or {}).items() if name not in observables},
         where=entry.where,
         sheet=entry.sheet,
-        extra=observables,
+        extra=list(observables),
     )
+    for name, unit in observables.items():
+        stated = (entry.units or {}).get(name) or split_header(entry.columns.get(name, ""))[1]
+        if name in table.frame and stated not in (None, unit):
+            kind = next((each for each in (LENGTH, AREA, MASS) if unit in each), {unit: 1.0})
+            table.frame[name] *= kind[unit] / per_base_unit(stated, kind, f"{path}: units.{name}")
+            loaded.notes.append(f"{path.name}: converted {name} from {stated}")
     targets, notes = table_targets(
         table.frame,
         path.name,
         age=entry.age,
-        observables=observables,
+        observables=list(observables),
         specific_needle_area=specific_needle_area,
     )
     loaded.notes += [note.replace(str(path), path.name) for note in table.notes] + notes
