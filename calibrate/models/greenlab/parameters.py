@@ -1,5 +1,7 @@
 """GreenLab's parameters. A description ends in "assumed" where the paper gives no value."""
 
+import math
+
 from calibrate.models.protocol import Parameter
 
 _POSITIVE = (1e-9, 1e6)
@@ -44,7 +46,7 @@ def _gain(name: str, symbol: str, default: float, most: float, description: str)
         name,
         default,
         (0.0, most),
-        limits=_NOT_NEGATIVE,
+        limits=(0.0, math.inf),
         unit="1/g",
         description=f"{description}; assumed within the paper's interval",
         symbol=symbol,

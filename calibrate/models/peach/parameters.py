@@ -38,6 +38,11 @@ def _number(
     )
 
 
+def _chance(name: str, default: float, description: str) -> Parameter:
+    description = f"chance {description}; assumed"
+    return Parameter(name, default, limits=_SHARE, description=description, stepwise=True)
+
+
 def _whole(name: str, default: int, unit: str, description: str, least: int = 1) -> Parameter:
     description = f"{description}; assumed"
     return Parameter(
@@ -67,10 +72,10 @@ PARAMETERS = (
     _number("fruit_potential", 40.0, "g", "dry mass of a fruit that never goes short",
             (0.02, 1e4)),
     _number("fruit_memory", 0.5, "", "how much a shortfall lowers later demand", _SHARE),
-    _number("fruit_set", 0.04, "", "chance of a fruit on a one-year-old metamer", _SHARE),
-    _number("spring_branching", 0.12, "", "chance of a lateral on a one-year-old metamer", _SHARE),
-    _number("summer_branching", 0.1, "", "chance of a lateral behind a well-fed apex", _SHARE),
-    _number("apex_stopping", 0.04, "1/day", "chance that a starved apex stops", _SHARE),
+    _chance("fruit_set", 0.04, "of a fruit on a one-year-old metamer"),
+    _chance("spring_branching", 0.12, "of a lateral on a one-year-old metamer"),
+    _chance("summer_branching", 0.1, "of a lateral behind a well-fed apex"),
+    _chance("apex_stopping", 0.04, "that a starved apex stops on a day"),
     _number("branch_angle", 45.0, "degrees", "between a lateral and its parent", (0.0, 180.0)),
     *(
         _number(f"{sink}_half_saturation", half, "",

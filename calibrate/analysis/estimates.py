@@ -1,0 +1,202 @@
+"""How well a run fixes each parameter: standard errors, and intervals for the stepwise ones."""
+
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import orth
+
+from calibrate.analysis.fits import Fit, best_fit
+from calibrate.arrays import Floats
+from calibrate.errors import InputError
+from calibrate.experiment.calibration import tree_seed
+from calibrate.experiment.evaluation import Request
+from calibrate.experiment.folder import Run, reading
+from calibrate.experiment.runner import evaluator_of
+from calibrate.experiment.space import Free
+from calibrate.loss.scorer import OK
+from calibrate.models.sets import find_parameter
+from calibrate.search.least_squares import NARROW, WIDE, slopes
+
+COLUMNS = [
+    "rules",
+    "weights",
+    "parameter",
+    "estimate",
+    "standard_error",
+    "interval_low",
+    "interval_high",
+    "note",
+]
+CANNOT_FIX = "the data cannot fix it"
+
+_LOOSE, _HOPELESS = 0.05, 0.5  # two standard errors, as a share of the estimate
+_DEPENDENT = 1e-5  # Below this share of its effect, what is a parameter's own is rounding noise.
+_STRUCTURE_STEPS = (-0.5, -0.15, 0.15, 0.5)  # of a stepwise parameter's range
+_FINEST, _FARTHEST = 1e-3, 1e3  # likewise
+_AT_BOUND = 1e-4
+
+
+def parameter_estimates(folder: str | Path) -> pd.DataFrame:
+    """A row for each fitted parameter of each combination and weight set, at its best fit.
+
+    A stepwise parameter has an interval in place of a standard error: the values that give the
+    same fit while the others are held. `note` is empty where the data fix a parameter well.
+    """
+    with reading(Path(folder)) as run:
+        run.load_plugins()
+        rows = [
+            {"rules": rules, "weights": weights} | row
+            for weights in run.weights()
+            for rules in run.study.spaces
+            if (fit := best_fit(run, rules, weights))
+            for row in _Estimator(run, fit).rows()
+        ]
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def standard_errors(jacobian: Floats, residuals: Floats, nuisance: Floats) -> Floats:
+    """Of each column's parameter, allowing for any mix of the `nuisance` columns' effects.
+
+    The weights need not be inverse variances, so this is the larger of the usual error and
+    the one that is robust to unequal variances (HC2; MacKinnon and White 1985). It is infinite
+    where other columns can do all that this one does, and NaN if no measurement is left over.
+    """
+    columns = np.column_stack([jacobian, nuisance])
+    counted = columns.any(axis=1) | (residuals != 0)  # A term without weight is no measurement.
+    columns, residuals = columns[counted], residuals[counted]
+    leverage = np.square(_basis(columns)).sum(axis=1)
+    freedom = round(len(residuals) - leverage.sum())
+    pooled = residuals @ residuals / freedom if freedom else math.nan
+    variances = np.where(leverage < 0.99, residuals**2 / (1 - leverage.clip(max=0.99)), pooled)
+    errors = np.full(jacobian.shape[1], math.inf)
+    for number, column in enumerate(columns.T[: len(errors)]):
+        others = _basis(np.delete(columns, number, axis=1))
+        own = column - others @ (others.T @ column)
+        if own @ own > _DEPENDENT**2 * (column @ column):
+            influence = np.square(own / (own @ own))
+            errors[number] = np.maximum(pooled * influence.sum(), variances @ influence) ** 0.5
+    return errors
+
+
+def plateau_end(same: Callable[[float], bool], start: float, limit: float, span: float) -> float:
+    """How far from `start` towards `limit` nothing changes: step outwards, then bisect."""
+    inside, reach = start, math.copysign(_FINEST * span, limit - start)
+    while True:
+        outside = start + reach if abs(reach) < abs(limit - start) else limit
+        if not same(outside):
+            break
+        if outside == limit or abs(reach) > _FARTHEST * span:
+            return limit
+        inside, reach = outside, 2 * reach
+    while abs(outside - inside) > _FINEST * max(span, abs(inside - start)) / 4:
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if same(middle) else (inside, middle)
+    return inside
+
+
+def _basis(columns: Floats) -> Floats:
+    sizes = np.linalg.norm(columns, axis=0)
+    scaled = columns[:, sizes > 0] / sizes[sizes > 0]
+    return orth(scaled, rcond=_DEPENDENT / 10) if scaled.size else scaled
+
+
+class _Estimator:
+    """Grows trees around one fit, with its weights and its seed."""
+
+    def __init__(self, run: Run, fit: Fit) -> None:
+        self._run, self._fit = run, fit
+        self._evaluator, self._space = evaluator_of(run.study), run.study.spaces[fit.key.rules]
+        self._weights = run.weights()[fit.key.weights]
+        self._values = fit.evaluation.values
+        centre = self._residuals(self._values)
+        if centre is None:
+            raise InputError(f"{run.folder}: the best fit of {fit.key.rules} no longer grows")
+        self._centre = centre
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        free, status = self._space.free, self._fit.evaluation.score.status
+        described: dict[int, dict[str, Any]]
+        if status == OK:
+            described = dict(self._smooth_rows())
+            described |= {i: self._stepwise_row(i) for i, each in enumerate(free) if each.stepwise}
+        else:
+            note = f"no estimate: even the best tree was {status}"
+            described = {axis: {"note": note} for axis in range(len(free))}
+        for axis, each in enumerate(free):
+            yield {"parameter": each.name, "estimate": self._values[axis]} | described[axis]
+
+    def _residuals(self, values: list[float]) -> Floats | None:
+        key = self._fit.key
+        seed = tree_seed(self._run.study, key)
+        request = Request(key.rules, values, self._weights, seed, wants_residuals=True)
+        return self._evaluator([request])[0].score.residuals
+
+    def _residuals_at(self, points: Floats) -> list[Floats | None]:
+        return [self._residuals(values) for values in self._space.values_at(points).tolist()]
+
+    def _moved(self, axis: int, value: float) -> Floats | None:
+        return self._residuals([*self._values[:axis], value, *self._values[axis + 1 :]])
+
+    def _smooth_rows(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        free, point = self._space.free, self._space.point_of(self._values)
+        axes = [axis for axis, each in enumerate(free) if not each.stepwise]
+        if not axes:
+            return
+        jacobian = slopes(self._residuals_at, point, self._centre, axes, NARROW)
+        for column in np.flatnonzero(~jacobian.any(axis=0)):  # It may yet act through thresholds.
+            wide = slopes(self._residuals_at, point, self._centre, [axes[column]], WIDE)
+            jacobian[:, column] = wide[:, 0]
+        errors = standard_errors(jacobian, self._centre, self._structure_effects())
+        for axis, error, effect in zip(axes, errors, jacobian.T, strict=True):
+            error *= free[axis].high - free[axis].low
+            notes = [_precision(free[axis], self._values[axis], error, bool(effect.any()))]
+            if effect.any() and min(point[axis], 1 - point[axis]) < _AT_BOUND:
+                notes.append("it lies at a bound")
+            yield axis, {"standard_error": error, "note": "; ".join(filter(None, notes))}
+
+    def _structure_effects(self) -> Floats:
+        """What other structures do to the residuals. The smooth parameters may mimic that."""
+        effects = [np.zeros_like(self._centre)]
+        for axis, free in enumerate(self._space.free):
+            for step in _STRUCTURE_STEPS if free.stepwise else ():
+                value = self._values[axis] + step * (free.high - free.low)
+                found = self._moved(axis, min(max(value, free.low), free.high))
+                if found is not None:
+                    effects.append(found - self._centre)
+        return np.column_stack(effects)
+
+    def _stepwise_row(self, axis: int) -> dict[str, Any]:
+        def same(value: float) -> bool:
+            found = self._moved(axis, value)
+            return found is not None and np.allclose(found, self._centre, rtol=1e-10, atol=1e-12)
+
+        free = self._space.free[axis]
+        low, high = (
+            plateau_end(same, self._values[axis], limit, free.high - free.low)
+            for limit in find_parameter(self._run.study.model, free.parameter).limits
+        )
+        note = ""
+        if low <= free.low and high >= free.high:
+            note = f"{CANNOT_FIX}: it changes nothing that was measured"
+        elif math.isinf(low) or math.isinf(high):
+            note = f"the data give it no {'lower' if math.isinf(low) else 'upper'} end"
+        return {"interval_low": low, "interval_high": high, "note": note}
+
+
+def _precision(free: Free, estimate: float, error: float, has_effect: bool) -> str:
+    if not has_effect:
+        return f"{CANNOT_FIX}: it changes nothing that was measured"
+    if math.isinf(error):
+        return f"{CANNOT_FIX}: other parameters can make up for it"
+    if math.isnan(error):
+        return "too few measurements to give an error"
+    # A parameter that may be zero is judged by its range when it is near zero.
+    size = max(abs(estimate), _LOOSE * (free.high - free.low) * (free.low <= 0 <= free.high))
+    spread = 2 * error / size
+    if spread > _HOPELESS:
+        return f"{CANNOT_FIX}: two standard errors are {2 * error:.2g}"
+    return f"the data fix it only to within {spread:.0%}" if spread > _LOOSE else ""
