@@ -6,6 +6,7 @@ their logarithms: a combination's level is the geometric mean of its replicates.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -13,7 +14,7 @@ from scipy import special
 from calibrate.arrays import Flags, Floats
 
 CONFIDENCE = 0.95
-_DRAWS = 20_000
+_DRAWS = 10_000
 _FLOOR = 1e-12
 _MOST_BORROWED_DEGREES = 4.0
 
@@ -25,18 +26,20 @@ class Levels:
     mean: Floats
     error: Floats
     degrees: Floats
+    total_degrees: float  # of all replicates together
 
     def interval(self) -> tuple[Floats, Floats]:
         half = special.stdtrit(self.degrees, (1 + CONFIDENCE) / 2) * self.error
         return np.exp(self.mean - half), np.exp(np.minimum(self.mean + half, 700))
 
+    @cached_property
     def draws(self) -> Floats:
         """Rows of log levels that the replicates leave plausible, always the same ones."""
         random = np.random.default_rng(0)
         return self.mean + self.error * random.standard_t(self.degrees, (_DRAWS, len(self.mean)))
 
     def chance_best(self) -> Floats:
-        draws = self.draws()
+        draws = self.draws
         is_lowest = draws == draws.min(axis=1, keepdims=True)
         return (is_lowest / is_lowest.sum(axis=1, keepdims=True)).mean(axis=0)
 
@@ -47,8 +50,9 @@ class Levels:
         # Welch's degrees of freedom. A combination without any spread adds nothing to them.
         parts = variance**2 / self.degrees
         degrees = np.divide(pair**2, parts[:, None] + parts, out=np.ones_like(pair), where=pair > 0)
+        degrees = np.minimum(degrees, self.total_degrees)  # What both borrow counts only once.
         # Two-sided, so that of two equal models neither is named; Bonferroni over the rivals.
-        risk = (1 - CONFIDENCE) / max(len(self.mean) - 1, 2)
+        risk = (1 - CONFIDENCE) / (2 * max(len(self.mean) - 1, 1))
         margin = special.stdtrit(degrees, 1 - risk) * np.sqrt(pair)
         return (self.mean[:, None] - self.mean <= margin + 1e-9).all(axis=1)
 
@@ -70,7 +74,9 @@ def estimate_levels(samples: Sequence[Sequence[float]]) -> Levels | None:
         variance = (borrowed_by * prior + degrees * variance) / (borrowed_by + degrees)
         degrees = degrees + borrowed_by
     means = np.array([sample.mean() for sample in logs])
-    return Levels(means, np.sqrt(variance / counts), np.maximum(degrees, 1.0))
+    return Levels(
+        means, np.sqrt(variance / counts), np.maximum(degrees, 1.0), float((counts - 1).sum())
+    )
 
 
 def _common_spread(variance: Floats, degrees: Floats) -> tuple[float, float]:
@@ -83,7 +89,7 @@ def _common_spread(variance: Floats, degrees: Floats) -> tuple[float, float]:
 
     unbiased = np.log(variance) - special.digamma(degrees / 2) + np.log(degrees / 2)
     # The estimate of how alike they are is itself rough, so borrowing is capped.
-    borrowed = min(_MOST_BORROWED_DEGREES, (degrees.sum() - degrees.max()) / 2)
+    borrowed = min(_MOST_BORROWED_DEGREES, (degrees.sum() - degrees.max()) / 3)
     if not borrowed:
         return float(variance[0]), 0.0
     excess = unbiased.var(ddof=1) - special.polygamma(1, degrees / 2).mean()

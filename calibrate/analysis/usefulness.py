@@ -37,7 +37,7 @@ def rule_usefulness(
             contrast = ~has / (~has).sum() - has / has.sum()
             for term, losses in columns.items():
                 if losses.any():
-                    worth = _worth(contrast, losses.to_numpy(), levels if term == "ALL" else None)
+                    worth = worth_of(contrast, losses.to_numpy(), levels if term == "ALL" else None)
                     rows.append({"rule": rule, "term": term} | worth)
     return rows
 
@@ -56,15 +56,15 @@ def addition_usefulness(
     for rules, (main, *added) in parts.items():
         if added and main in alone and ranking["loss"].any():
             contrast = (ranking["rules"] == alone[main]) * 1.0 - (ranking["rules"] == rules)
-            worth = _worth(contrast.to_numpy(), ranking["loss"].to_numpy(), levels)
+            worth = worth_of(contrast.to_numpy(), ranking["loss"].to_numpy(), levels)
             rows.append({"rule": main, "added": "+".join(added)} | worth)
     return rows
 
 
-def _worth(contrast: Floats, losses: Floats, levels: Levels | None) -> dict[str, float]:
+def worth_of(contrast: Floats, losses: Floats, levels: Levels | None) -> dict[str, float]:
     low = high = np.nan
     if levels:
-        logs = levels.draws()
+        logs = levels.draws
         draws = np.exp(logs - logs.max(axis=1, keepdims=True))
         tail = (1 - CONFIDENCE) / 2
         low, high = np.quantile(100 * (draws * contrast).sum(1) / draws.mean(1), [tail, 1 - tail])
