@@ -73,6 +73,10 @@ def run(
         write_table(results.ranking, opened.folder / "ranking.csv")
         for name in ("usefulness", "additions", "replicates"):
             write_table(getattr(results, name), opened.folder / "tables" / f"{name}.csv")
+        if report:
+            from calibrate.report.page import write_page
+
+            write_page(opened, results)
     return results
 
 

@@ -1,0 +1,115 @@
+"""Stored evaluations round one fit, and what counts as an equally good loss."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibrate.analysis.fits import Fit
+from calibrate.arrays import Flags, Floats
+from calibrate.experiment.calibration import JITTER, sample, seed_for, tree_seed
+from calibrate.experiment.folder import Run
+from calibrate.experiment.runner import Job
+from calibrate.experiment.space import Space
+from calibrate.formats.parameter_sets import ParameterSet
+from calibrate.loss.scorer import ABANDONED, OK
+from calibrate.models.protocol import GrowthEnded, Model, Stage
+from calibrate.search.interface import Evaluate
+
+JITTERED_FITS = 32
+EQUAL_SHARE = 0.1
+MEASUREMENT_ERROR = 0.01
+
+
+@dataclass(frozen=True)
+class Probed:
+    """What a job found: a row of `values`, a loss and a status for each evaluation."""
+
+    values: Floats
+    losses: Floats
+    statuses: list[str]
+
+    @property
+    def grown(self) -> Flags:
+        return np.array([status == OK for status in self.statuses], dtype=bool)
+
+    def no_worse_than(self, limit: float) -> Flags:
+        """The loss of an abandoned evaluation is only a lower bound, so it never counts."""
+        whole = np.array([status != ABANDONED for status in self.statuses], dtype=bool)
+        return whole & (self.losses <= limit)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The median loss of a fit under jitter, its spread, and the highest equally good loss."""
+
+    level: float
+    spread: float
+    limit: float
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Makes the jobs that examine a fit, and reads their results."""
+
+    run: Run
+    fit: Fit
+
+    @property
+    def space(self) -> Space:
+        return self.run.study.spaces[self.fit.key.rules]
+
+    @property
+    def centre(self) -> Floats:
+        return self.space.point_of(self.fit.evaluation.values)
+
+    def seed(self, purpose: str) -> int:
+        return seed_for(self.run.study, purpose)
+
+    def jittered(self, purpose: str, count: int) -> Floats:
+        random = np.random.default_rng(self.seed(purpose))
+        return self.centre + random.normal(0, JITTER, (count, len(self.centre)))
+
+    def job(
+        self, purpose: str, search: Callable[[Evaluate], object], budget: int, design: Floats
+    ) -> Job:
+        """Named by a hash of `design`, all that decides its points: a new fit gets a new job."""
+        digest = hashlib.sha256(design.astype("<f8").tobytes()).hexdigest()[:16]
+        return Job(
+            key=self.fit.key._replace(purpose=purpose, detail=digest),
+            search=search,
+            budget=budget,
+            weights=self.run.weights()[self.fit.key.weights],
+            seed=tree_seed(self.run.study, self.fit.key),
+        )
+
+    def sampling(self, purpose: str, points: Floats) -> Job:
+        return self.job(purpose, sample(points), len(points), points)
+
+    def read(self, *jobs: Job) -> Probed:
+        found = [each for job in jobs for each in self.run.store.evaluations(job.key)]
+        return Probed(
+            np.array([each.values for each in found]).reshape(len(found), len(self.space.free)),
+            np.array([each.score.loss for each in found]),
+            [each.score.status for each in found],
+        )
+
+    def noise(self, jittered: Probed) -> Noise:
+        """A loss is equally good within 10%, or the noise, or a 1% error in every measurement."""
+        usable = jittered.grown if jittered.grown.any() else np.isfinite(jittered.losses)
+        losses = jittered.losses[usable] if usable.any() else [self.fit.evaluation.score.loss]
+        lower, level, upper = np.quantile(losses, [0.25, 0.5, 0.75])
+        spread = (upper - lower) / 1.349  # A normal distribution's quartiles, as its deviation.
+        margin = max(EQUAL_SHARE * level, 2 * spread, MEASUREMENT_ERROR**2 * self._no_tree_loss())
+        return Noise(float(level), float(spread), float(level + margin))
+
+    def _no_tree_loss(self) -> float:
+        """The loss of an error of 100% in every measurement: half that of dying at once."""
+        weights = self.run.weights()[self.fit.key.weights]
+        return self.run.study.scorer.score(_NoTree(), self.fit.sets, weights).loss / 2
+
+
+class _NoTree(Model):
+    def grow(self, parameters: ParameterSet, years: int) -> Iterator[Stage]:
+        raise GrowthEnded("dead", "there is no tree")

@@ -1,0 +1,87 @@
+"""Diagnosing a run, and writing its report."""
+
+from contextlib import closing
+from pathlib import Path
+
+from calibrate.analysis.diagnosis import Diagnosis, save_diagnosis
+from calibrate.analysis.examination import examine
+from calibrate.analysis.fits import Fit, best_fit
+from calibrate.analysis.results import Results, gather_results
+from calibrate.analysis.sensitivity import check_design
+from calibrate.errors import InputError, unknown_name, warn
+from calibrate.experiment import folder as run_folder
+from calibrate.experiment.runner import workers
+from calibrate.report.page import write_page
+
+
+def diagnose(
+    folder: str | Path,
+    *,
+    rules: str | None = None,
+    weights: str | None = None,
+    method: str = "morris",
+    samples: int | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> Diagnosis:
+    """Find how firmly the targets determine a fit, and add that to the run's report.
+
+    Called again, it resumes. It runs the plugins that the folder holds.
+
+    Parameters
+    ----------
+    rules, weights : by default, the combination that ranks first under the first weight set
+    method : "morris" or "sobol", for the sensitivity
+    samples : Morris trajectories (20) or Sobol base points (256, raised to a power of two)
+    jobs, scheduler, progress : as for `run`
+    """
+    samples = check_design(method, samples)
+    with workers(jobs, scheduler) as open_pool, run_folder.writing(Path(folder)) as run:
+        run.load_plugins()
+        results = gather_results([run])
+        fit = _chosen_fit(run, results, rules, weights)
+        with closing(open_pool(run.study)) as pool:
+            diagnosis = examine(run, pool, fit, method, samples, progress)
+        save_diagnosis(run, fit, diagnosis)
+        write_page(run, results)
+    return diagnosis
+
+
+def write_report(folder: str | Path) -> Path:
+    """Write `report.html`, `figures/` and `tables/` into a run folder, and return the page.
+
+    The run may be unfinished, or still running. The plugins that the folder holds are run, to
+    grow the fitted trees again.
+    """
+    with run_folder.reading(Path(folder)) as run:
+        try:
+            run.load_plugins()
+        except InputError as error:  # The ranking needs no model.
+            warn(str(error))
+        return write_page(run)
+
+
+def _chosen_fit(
+    run: run_folder.Run, results: Results, rules: str | None, weights: str | None
+) -> Fit:
+    study = run.study
+    try:
+        model = study.model
+        rules = rules if rules is None else model.canonical_rules(rules)
+    except InputError as error:
+        raise InputError(f"{run.folder}: {error}") from None
+    for kind, name, known in (("weights", weights, study.weights), ("rules", rules, study.spaces)):
+        if name is not None and name not in known:
+            raise InputError(f"{run.folder}: in this run, {unknown_name(kind, name, known)}")
+    weights = weights or next(iter(results.verdicts))
+    ranked = results.ranking.loc[results.ranking["weights"] == weights, "rules"]
+    rules = rules or next(iter([*ranked, *study.spaces]))
+    fit = best_fit(run, rules, weights)
+    if fit is None:
+        raise InputError(
+            f"{run.folder}: {rules} has no fit yet under the weights {weights}; finish the run"
+        )
+    if not study.spaces[rules].free:
+        raise InputError(f"{run.folder}: {rules} fits no parameter, so there is none to diagnose")
+    return fit

@@ -1,0 +1,138 @@
+"""The few fits that a report grows again and draws, and which trees it sets side by side."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from calibrate.analysis.fits import Fit, best_fit
+from calibrate.analysis.regrowth import Regrown, meeting_ages, regrow
+from calibrate.analysis.results import Results
+from calibrate.experiment.folder import Run
+from calibrate.experiment.study import Study
+from calibrate.tree.table import Tree
+
+MOST_FITS, MOST_INDIVIDUALS, MOST_TARGET_TREES, MOST_AGES = 3, 12, 8, 4
+_Item = TypeVar("_Item")
+
+
+@dataclass(frozen=True)
+class Featured:
+    label: str
+    fit: Fit
+    individuals: Sequence[Regrown]
+
+
+@dataclass(frozen=True)
+class Pane:
+    tree: Tree
+    title: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class View:
+    """Trees to be seen together, at one scale."""
+
+    title: str
+    panes: Sequence[Pane]
+
+
+def featured_fits(run: Run, results: Results) -> dict[str, Fit]:
+    """By label: the winner of each weight set, or the first three under the only one."""
+    ranking, several = results.ranking, len(results.verdicts) > 1
+    if several or len(run.study.scorer.individuals) > 1:
+        ranking = ranking.drop_duplicates("weights")
+    fits = {
+        f"{rules} ({weights})" if several else rules: best_fit(run, rules, weights)
+        for rules, weights in ranking[["rules", "weights"]].head(MOST_FITS).to_numpy()
+    }
+    return {label: fit for label, fit in fits.items() if fit}
+
+
+def grow_featured(study: Study, label: str, fit: Fit) -> Featured:
+    drawn = _drawn_targets(study)
+    owners = [study.targets[number].individual for number in drawn]
+    names = [name for name in dict.fromkeys([*owners, *fit.sets]) if name in fit.sets]
+    individuals = []
+    for name in names[:MOST_INDIVIDUALS]:
+        ages = meeting_ages(study, name, fit.sets[name])
+        if drawn:
+            tree_ages = [ages[number] for number in drawn if number in ages]
+        else:
+            tree_ages = _spread(sorted(set(ages.values())), MOST_AGES)
+        individuals.append(regrow(study, name, fit.sets[name], ages, tree_ages))
+    return Featured(label, fit, individuals)
+
+
+def tree_views(study: Study, featured: Sequence[Featured]) -> list[View]:
+    """Each 3D target beside the fits; or, with only tables, each fit at the targets' ages."""
+    views = []
+    for number in _drawn_targets(study):
+        target = study.targets[number]
+        assert target.tree is not None
+        age = f"{target.age} years" if target.age else "matched by height"
+        kind = "Simulated target" if target.simulated else "Measured"
+        panes = [Pane(target.tree, kind, age)]
+        for each in featured:
+            for grown in each.individuals:
+                if number in grown.ages and grown.trees:
+                    panes.append(_pane(grown, grown.ages[number], each.label))
+        views.append(View(f"{target.label}, {age}", panes))
+    if views:
+        return views
+    for each in featured:
+        for grown in each.individuals:
+            if grown.trees:
+                title = f"{each.label}, {grown.individual}" if grown.individual else each.label
+                views.append(View(title, [_pane(grown, age, each.label) for age in grown.trees]))
+    return views[:MOST_TARGET_TREES]
+
+
+def growth_table(featured: Sequence[Featured]) -> pd.DataFrame:
+    """The simulated trees year by year."""
+    tables = []
+    for each in featured:
+        for grown in each.individuals:
+            values = grown.values.loc[:, ["[" not in name for name in grown.values]]
+            place = {"rules": each.fit.key.rules, "weights": each.fit.key.weights}
+            place["tree"] = grown.individual
+            front = pd.DataFrame(place | {"age": values.index}, index=values.index)
+            tables.append(pd.concat([front, values.add_prefix("simulated_")], axis=1))
+    return pd.concat(tables, ignore_index=True)
+
+
+def prediction_table(study: Study, featured: Sequence[Featured]) -> pd.DataFrame:
+    """Each value of each target, beside that of each fit's simulated tree."""
+    rows = []
+    for each in featured:
+        for grown in each.individuals:
+            simulated = grown.values.to_dict("index")
+            for number, age in sorted(grown.ages.items()):
+                target, key = study.targets[number], each.fit.key
+                place = key.rules, key.weights, target.label, target.simulated, age
+                rows += [
+                    (*place, name, value, simulated.get(age, {}).get(name, np.nan))
+                    for name, value in target.values.items()
+                ]
+    columns = ["rules", "weights", "target", "target_is_simulated", "age", "quantity"]
+    return pd.DataFrame(rows, columns=[*columns, "target_value", "simulated_value"])
+
+
+def _pane(grown: Regrown, age: int, label: str) -> Pane:
+    reached = age if age in grown.trees else max(grown.trees)
+    ended = grown.ending.partition(" ")[0] if reached == max(grown.values.index, default=0) else ""
+    then = f", then {ended}" if ended in ("dead", "oversize") else ""
+    return Pane(grown.trees[reached], label, f"simulated, {reached} years{then}")
+
+
+def _drawn_targets(study: Study) -> list[int]:
+    numbers = [number for number, target in enumerate(study.targets) if target.tree is not None]
+    return _spread(numbers, MOST_TARGET_TREES)
+
+
+def _spread(items: Sequence[_Item], most: int) -> list[_Item]:
+    places = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
+    return [items[place] for place in places]

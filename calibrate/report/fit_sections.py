@@ -1,0 +1,82 @@
+"""What a report shows of the featured fits."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+import tomli_w
+
+from calibrate.analysis.estimates import parameter_estimates
+from calibrate.analysis.fits import Fit
+from calibrate.errors import warn
+from calibrate.experiment.folder import Run
+from calibrate.formats.parameter_sets import to_document
+from calibrate.report import featured, fit_figures, tables
+from calibrate.report.output import Output
+from calibrate.report.scenes import scene_document
+
+
+def fitted_values(run: Run, fits: dict[str, Fit], output: Output) -> dict[str, Any]:
+    rows: dict[str, dict[str, Any]] = {}
+    for label, fit in fits.items():
+        for free, value in zip(
+            run.study.spaces[fit.key.rules].free, fit.evaluation.values, strict=True
+        ):
+            row = {"parameter": free.name, "lower_bound": free.low, "upper_bound": free.high}
+            rows.setdefault(free.name, row)[label] = value
+    sets = {
+        label: tomli_w.dumps(to_document(next(iter(fit.sets.values()))))
+        for label, fit in fits.items()
+        if len(fit.sets) == 1
+    }
+    values = output.table("fitted_values", pd.DataFrame(rows.values()))
+    return {"fitted_values": tables.frame_table(values), "parameter_sets": sets}
+
+
+def fitted_trees(run: Run, fits: dict[str, Fit], output: Output) -> dict[str, Any]:
+    study = run.study
+    try:
+        grown = [featured.grow_featured(study, label, fit) for label, fit in fits.items()]
+        curves = fit_figures.curve_table(run, grown)
+        has_errors = study.settings.search.method == "least-squares"
+        estimates = parameter_estimates(run.folder) if has_errors else None
+    except Exception as error:  # A user's model may be missing here, and the ranking still stands.
+        output.notes.append(f"the fitted trees could not be grown again, and are left out: {error}")
+        warn(output.notes[-1])
+        for name in ("trees", "growth", "predictions", "curves", "estimates"):
+            output.remove(name)
+        return {}
+    output.notes += _notes_on_trees(grown)
+    output.table("growth", featured.growth_table(grown))
+    predictions = output.table("predictions", featured.prediction_table(study, grown))
+    content: dict[str, Any] = {
+        "ended_early": any(tree.ending for each in grown for tree in each.individuals),
+        "by_position": any("[" in name for name in predictions["quantity"]),
+        "growth": output.figure(fit_figures.growth_figure(study, grown, predictions)),
+        "curves": output.figure(fit_figures.curves_figure(grown, output.table("curves", curves))),
+    }
+    if estimates is not None:
+        content["estimates"] = tables.estimate_table(output.table("estimates", estimates))
+    if views := featured.tree_views(study, grown):
+        from plotly.offline import get_plotlyjs
+
+        content["trees"] = output.figure(fit_figures.trees_figure(views))
+        content |= {"views": views, "scenes": scene_document(views), "plotly": get_plotlyjs()}
+    return content
+
+
+def _notes_on_trees(grown: Sequence[featured.Featured]) -> list[str]:
+    notes = []
+    for each in grown:
+        if len(each.individuals) < len(each.fit.sets):
+            notes.append(
+                f"only {len(each.individuals)} of the {len(each.fit.sets)} fitted trees are drawn"
+            )
+        for tree in each.individuals:
+            if tree.ending:
+                whose = f"{each.label} for {tree.individual}" if tree.individual else each.label
+                notes.append(f"the best tree of {whose} is {tree.ending}")
+        for rule in each.individuals[0].acted:
+            if not any(tree.acted.get(rule) for tree in each.individuals):
+                notes.append(f"the rule {rule} never acted in the best tree of {each.label}")
+    return list(dict.fromkeys(notes))

@@ -1,0 +1,139 @@
+"""`report.html`, and the figures and tables that are saved beside it."""
+
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+import tomli_w
+
+from calibrate.analysis import diagnosis as diagnoses
+from calibrate.analysis.replicates import LATE_GAIN
+from calibrate.analysis.results import Results, gather_results
+from calibrate.analysis.uncertainty import CONFIDENCE
+from calibrate.atomic import write_text
+from calibrate.experiment.calibration import JITTER, RESCORINGS, search_jobs
+from calibrate.experiment.folder import Run
+from calibrate.loss.weights import TERMS
+from calibrate.report import diagnosis_figures, featured, ranking_figures, tables
+from calibrate.report.fit_sections import fitted_trees, fitted_values
+from calibrate.report.output import Output
+from calibrate.report.panels import figure_style
+from calibrate.report.ranking_figures import of_weights
+from calibrate.version import package_version
+
+PAGE = "report.html"
+_DIAGNOSIS_FIGURES = {
+    "sensitivity": diagnosis_figures.sensitivity_figure,
+    "ranges": diagnosis_figures.ranges_figure,
+    "profiles": diagnosis_figures.profiles_figure,
+    "trade_offs": diagnosis_figures.trade_offs_figure,
+}
+
+
+def write_page(run: Run, results: Results | None = None) -> Path:
+    """The model is needed only for the trees, their growth and their curves."""
+    searches = (job.key for job in search_jobs(run) if not job.key.detail)
+    if results is None and any(map(run.store.best, searches)):
+        results = gather_results([run])
+    output = Output(run.folder, list((results or run.study).notes))
+    content = {"results": results, "notes": output.notes, **_repetition(run, output)}
+    if results:
+        fits = featured.featured_fits(run, results)
+        with figure_style():
+            content |= _searches(run, results, output)
+            content |= fitted_values(run, fits, output) | fitted_trees(run, fits, output)
+            content["diagnoses"] = _diagnoses(run, output)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("calibrate.report"),
+        autoescape=True,
+    )
+    write_text(run.folder / PAGE, environment.get_template(PAGE).render(content))
+    return run.folder / PAGE
+
+
+def _searches(run: Run, results: Results, output: Output) -> dict[str, Any]:
+    for name in ("ranking", "usefulness", "additions", "replicates"):
+        output.table(name, getattr(results, name))
+    convergence = output.table("convergence", ranking_figures.convergence_table(run, results))
+    rankings = output.figure(ranking_figures.ranking_figure(results))
+    worths = iter(output.figure(ranking_figures.usefulness_figure(results)))
+    terms = output.figure(ranking_figures.terms_figure(results))
+    weight_sets = []
+    for number, name in enumerate(results.verdicts):
+        ranking, usefulness, additions = (
+            of_weights(table, name)
+            for table in (results.ranking, results.usefulness, results.additions)
+        )
+        weight_sets.append(
+            {
+                "name": name,
+                "verdict": results.verdicts[name],
+                "ranking_panel": rankings[number],
+                "ranking": tables.ranking_table(ranking),
+                "usefulness_panel": next(worths) if len(usefulness) else None,
+                "usefulness": tables.worth_table(usefulness, "rule", "term"),
+                "additions": tables.worth_table(additions, "added", "rule"),
+                "terms_panel": terms[number],
+                "terms": tables.terms_table(ranking, dict(results.weights[name])),
+            }
+        )
+    counts = results.replicates[["converged", "evaluations", "not_grown", "failed"]].sum()
+    return {
+        "weight_sets": weight_sets,
+        "convergence": output.figure(ranking_figures.convergence_figure(results, convergence)),
+        "counts": {"searches": len(results.replicates), **counts.astype(int).to_dict()},
+        "term_names": {term: TERMS[term] for term in run.study.scorer.terms if term in TERMS},
+        "method": {
+            "confidence": f"{CONFIDENCE:.0%}",
+            "jitter": f"{JITTER:.1%}",
+            "rescorings": RESCORINGS,
+            "late_gain": f"{LATE_GAIN:.0%}",
+        },
+    }
+
+
+def _diagnoses(run: Run, output: Output) -> list[dict[str, Any]]:
+    current, outdated = diagnoses.saved_diagnoses(run)
+    for rules, weights in outdated:
+        output.notes.append(
+            f"the diagnosis of {rules} under the weights {weights} is out of date, and is left "
+            "out; run calibrate diagnose again"
+        )
+        for kind in {*_DIAGNOSIS_FIGURES, *diagnoses.TABLES}:
+            output.remove(f"{kind}.{diagnoses.stem_of(rules, weights)}")
+    shown = []
+    for diagnosis in current:
+        stem = diagnoses.stem_of(diagnosis.rules, diagnosis.weights)
+        for name in diagnoses.TABLES:
+            output.table(f"{name}.{stem}", getattr(diagnosis, name))
+        shown.append(
+            {name: output.figure(draw(diagnosis)) for name, draw in _DIAGNOSIS_FIGURES.items()}
+            | {
+                "found": diagnosis,
+                "stem": stem,
+                "effect": diagnosis_figures.effect_label(diagnosis),
+                "parameters": tables.parameter_table(diagnosis),
+            }
+        )
+    return shown
+
+
+def _repetition(run: Run, output: Output) -> dict[str, Any]:
+    study = run.study
+    settings = study.settings.model_dump(mode="json", exclude_none=True)
+    settings["targets"] = [
+        entry.model_dump(exclude_defaults=True) for entry in study.settings.targets
+    ]
+    settings["parameters"] = study.settings.parameters.model_dump(exclude_defaults=True)
+    quality = pd.DataFrame({"scan": name, **own} for name, own in study.scan_quality.items())
+    return {
+        "study": study,
+        "simulated": sum(target.simulated for target in study.targets),
+        "has_target_trees": any(target.tree is not None for target in study.targets),
+        "experiment": tomli_w.dumps({key: value for key, value in settings.items() if value}),
+        "targets": tables.frame_table(output.table("targets", tables.target_frame(study))),
+        "scan_quality": tables.frame_table(quality),
+        "versions": run.versions,
+        "version": package_version(),
+    }
