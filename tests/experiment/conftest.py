@@ -40,7 +40,7 @@ def stored():
             if not store.execute("PRAGMA user_version").fetchone()[0]:
                 return []
             return store.execute(
-                "SELECT purpose, rules, weights, replicate, detail, number, parameters, loss, status "
+                "SELECT purpose, rules, weights, replicate, detail, number, parameters, loss "
                 "FROM evaluations JOIN searches ON search = id ORDER BY 1, 2, 3, 4, 5, 6"
             ).fetchall()
 
