@@ -1,5 +1,6 @@
 """`calibrate segment` and `calibrate scan`."""
 
+import gc
 import json
 import sys
 from pathlib import Path
@@ -37,6 +38,8 @@ def segment(
     ] = False,
 ) -> None:
     """Turn laser scans into cylinders with needles."""
+    # The libraries make a million lasting objects as they load, and little else is made.
+    gc.set_threshold(200_000)
     from calibrate.api.scans import segment_each
 
     given = {
@@ -53,6 +56,7 @@ def segment(
         jobs=jobs,
         overwrite=overwrite,
     )
+    gc.freeze()  # Nor need they be collected one by one at exit.
     errors = [record["error"] for record in records if "error" in record]
     if as_json:
         print(json.dumps(records, indent=2))

@@ -3,12 +3,16 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path as Outline
 
 from calibrate.atomic import replacing
-from calibrate.report.tree_figure import ORDER_COLOURS, draw_tree
+from calibrate.report.tree_figure import ORDER_COLOURS
 from calibrate.scan.pipeline import Segmentation
+from calibrate.tree.table import Tree
 
 _TALLEST_IN = 8.0
 _WIDEST_IN = 6.0
@@ -37,7 +41,7 @@ def save_scan_figure(result: Segmentation, path: Path, name: str) -> None:
         for left in (_LEFT_IN, _LEFT_IN + panel_in[0] + _GAP_IN)
     )
     cloud.plot(*points.T, ".", color="#444444", markersize=0.9, markeredgewidth=0)
-    draw_tree(cylinders, tree)
+    _draw_orders(cylinders, tree)
     for axes, title in (
         (cloud, f"{quality['points']:,} points"),
         (cylinders, f"{len(tree):,} cylinders"),
@@ -63,3 +67,15 @@ def save_scan_figure(result: Segmentation, path: Path, name: str) -> None:
     )
     with replacing(path) as partial:
         figure.savefig(partial, dpi=130, pil_kwargs={"compress_level": 3})
+
+
+def _draw_orders(axes: Axes, tree: Tree) -> None:
+    """One outline per order, the stem in front, so that twigs by the thousand do not hide it."""
+    start, end = (tree.start - tree.start[0])[:, ::2], (tree.end - tree.start[0])[:, ::2]
+    turn = np.arctan2(tree.axis[:, 2], tree.axis[:, 0])
+    side = np.column_stack([np.sin(turn), -np.cos(turn)]) * tree.radius_m[:, None]
+    corners = np.stack([start - side, start + side, end + side, end - side], axis=1)
+    shade = np.minimum(tree.order, len(ORDER_COLOURS)) - 1
+    for index in np.unique(shade)[::-1]:
+        outline = Outline.make_compound_path_from_polys(corners[shade == index])
+        axes.add_artist(PathPatch(outline, color=ORDER_COLOURS[index], linewidth=0.35, snap=False))

@@ -11,6 +11,7 @@ from calibrate.scan.centring import Stations, Surroundings, centre_path
 from calibrate.scan.cover import Cover, nearest_neighbours
 from calibrate.scan.fitting import band_m
 from calibrate.scan.grid import build_grid, in_ball
+from calibrate.scan.leader import with_leader
 from calibrate.scan.paths import Paths, cheapest_paths, link_patches
 from calibrate.scan.trunk import Trunk
 from calibrate.scan.vectors import across, dot, minus, norm, put, row, unit
@@ -62,7 +63,7 @@ def grow_skeleton(cover: Cover, trunk: Trunk, step_m: float) -> tuple[Skeleton, 
 
     fitted = np.ones(len(trunk.centre), bool)
     stem = Stations(trunk.centre, trunk.radius_m, fitted, ~fitted)
-    stem = _with_leader(around, stem, paths_from(stem), step_m)
+    stem = with_leader(around, stem, paths_from(stem), step_m)
     paths = paths_from(stem)
     unreached = float((free & (paths.entry < 0)).mean())
     room = len(stem.centre) + 4 * count + int(count * longest_gap_m / step_m / 10)
@@ -80,33 +81,6 @@ def grow_skeleton(cover: Cover, trunk: Trunk, step_m: float) -> tuple[Skeleton, 
     tips = tips[np.argsort(-paths.length_m[tips], kind="stable")]
     used = _trace(around, claims, paths, tips, skeleton, len(stem.centre), step_m)
     return Skeleton(*(column[:used].copy() for column in skeleton)), unreached
-
-
-def _with_leader(around: Surroundings, stem: Stations, paths: Paths, step_m: float) -> Stations:
-    """Carry the stem on from its last fitted section to the top that it bears."""
-    patches, top = around.grid.points, stem.centre[-1]
-    near_top = len(stem.centre) - 1 - (3 * stem.radius_m[-1] + 6 * step_m) / step_m
-    offset = patches - top
-    merit = offset[:, 2] - 0.5 * np.hypot(offset[:, 0], offset[:, 1])
-    merit[paths.entry < max(near_top, 0)] = -np.inf
-    path = [int(np.argmax(merit))]
-    if merit[path[0]] < step_m:
-        return stem
-    while paths.previous[path[-1]] >= 0:
-        path.append(paths.previous[path[-1]])
-    kept = max(paths.entry[path[0]] + 1, 2)
-    line = np.vstack([stem.centre[kept - 1], patches[path[::-1]]])
-    leader = centre_path(around, line, step_m, 1.3 * stem.radius_m[-1] + step_m)
-    joined = Stations(
-        *(np.concatenate([a[:kept], b[1:]]) for a, b in zip(stem, leader, strict=True))
-    )
-    # Where foliage hides the stem, the path wanders and the stem does not.
-    loose = np.flatnonzero(~joined.hollow[:-1])
-    for _ in range(12):
-        joined.centre[loose] = (
-            joined.centre[loose - 1] + joined.centre[loose] + joined.centre[loose + 1]
-        ) / 3
-    return joined
 
 
 @kernel

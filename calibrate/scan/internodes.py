@@ -7,6 +7,7 @@ import numpy as np
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.compiled import kernel
 from calibrate.scan.branches import Skeleton
+from calibrate.scan.needles import on_stubs
 from calibrate.scan.vectors import across, dot, minus, norm, row, unit
 from calibrate.scan.wood import Wood
 from calibrate.tree.measurements import subtree_totals
@@ -15,6 +16,9 @@ from calibrate.tree.table import Tree
 _LONGEST_M = 0.5
 _HEADING_STATIONS = 4
 _RADIUS_CHANGE = 0.08
+_STUB_SHARE = (
+    0.02  # Scatter round so small a limb is bark or lichen, and must not set the crown base.
+)
 
 
 class Internodes(NamedTuple):
@@ -50,7 +54,7 @@ def join_stations(skeleton: Skeleton, wood: Wood, step_m: float) -> Internodes:
     )
     return Internodes(
         tree,
-        chord_m * summed(wood.foliage.fullness) / path_m,
+        chord_m * summed(wood.foliage.fullness) / path_m * ~on_stubs(tree, _STUB_SHARE),
         float(length_m[skeleton.bridged].sum()),
         float(length_m[wood.limited].sum() / length_m.sum()),
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibrate.arrays import Floats, Integers
+from calibrate.arrays import Flags, Floats, Integers
 from calibrate.compiled import kernel
 from calibrate.errors import InputError, warn
 from calibrate.tree.measurements import dbh_cm, height_m, subtree_totals
@@ -82,12 +82,17 @@ def add_needles(tree: Tree, allometry: ShootAllometry = DEFAULT_ALLOMETRY) -> Tr
     """
     beyond_m = reach_m(tree.parent, tree.length_m) - tree.length_m
     shoot_length_m = np.clip(allometry.foliated_length_m - beyond_m, 0, tree.length_m)
+    return clothe(tree, shoot_length_m * ~on_stubs(tree, _DEAD_LIMB_SHARE), allometry)
+
+
+def on_stubs(tree: Tree, share: float) -> Flags:
+    """The segments of limbs with less than a share of the length of the largest limb above."""
     limbs = np.flatnonzero((tree.order > 1) & (tree.order[tree.parent] == 1))
     limbs = limbs[np.argsort(-tree.start[limbs, 2], kind="stable")]
     size_m = subtree_totals(tree.parent, tree.length_m)[limbs]
-    dead = np.zeros(len(tree))
-    dead[limbs] = size_m < _DEAD_LIMB_SHARE * np.maximum.accumulate(size_m)
-    return clothe(tree, np.where(path_totals(tree.parent, dead) > 0, 0, shoot_length_m), allometry)
+    stub = np.zeros(len(tree))
+    stub[limbs] = size_m < share * np.maximum.accumulate(size_m)
+    return _path_totals(tree.parent, stub) > 0
 
 
 @kernel
@@ -100,7 +105,7 @@ def reach_m(parent: Integers, length_m: Floats) -> Floats:
 
 
 @kernel
-def path_totals(parent: Integers, values: Floats) -> Floats:
+def _path_totals(parent: Integers, values: Floats) -> Floats:
     """Sum a column over each segment and all between it and the root."""
     totals = values.copy()
     for i in range(1, len(parent)):

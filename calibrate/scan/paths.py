@@ -14,17 +14,17 @@ from calibrate.scan.vectors import minus, norm, row
 _NEIGHBOURS = 12
 _SPACING_NEIGHBOUR = 4
 _TOUCHING_SPACINGS = 1.6
+_ROUGH_TURN = 0.2  # one less the mean cosine between neighbouring normals
+_SMOOTHEST = 0.25
 
 
 class Links(NamedTuple):
     """The neighbours of each patch, and the bridges between groups that are not neighbours."""
 
-    neighbours: Integers
-    touching: Integers  # the same, with -1 for those across a gap
+    touching: Integers  # (n, 12): the nearest patches, with -1 for those across a gap
     spacing_m: Floats  # at each patch
-    roughness: Floats  # low on smooth bark, 1 among twigs and foliage
     pairs: Integers  # (2, n): neighbours and bridges
-    length_m: Floats  # of each pair
+    cost: Floats  # of each pair
 
 
 class Paths(NamedTuple):
@@ -39,15 +39,35 @@ def link_patches(patches: Floats, normals: Floats, longest_gap_m: float) -> Link
     spacing_m = distance_m[:, _SPACING_NEIGHBOUR - 1].copy()
     limit_m = _TOUCHING_SPACINGS * np.minimum(spacing_m[:, None], spacing_m[neighbours])
     pairs = np.stack([np.repeat(rows[:, 0], _NEIGHBOURS), neighbours.ravel()])
-    close = (distance_m <= limit_m).ravel()
-    bridges = _bridges(patches, pairs[:, close], neighbours, spacing_m, longest_gap_m)
-    pairs = np.hstack([pairs, bridges])
-    length_m = np.append(distance_m, np.linalg.norm(np.diff(patches[bridges], axis=0)[0], axis=1))
-    short = length_m <= longest_gap_m
-    touching = np.where(distance_m <= limit_m, neighbours, -1)
-    agreement = np.mean([abs((normals * normals[k]).sum(axis=1)) for k in neighbours.T], axis=0)
-    roughness = np.clip(((1 - agreement) / 0.2) ** 2, 0.25, 1)
-    return Links(neighbours, touching, spacing_m, roughness, pairs[:, short], length_m[short])
+    close = distance_m <= limit_m
+    bridges = _bridges(patches, pairs[:, close.ravel()], neighbours, spacing_m, longest_gap_m)
+    # Each pair once, since a sparse matrix would add up the costs of one listed twice.
+    one, other = np.hstack([pairs, bridges])
+    keys = np.sort(np.minimum(one, other) * len(patches) + np.maximum(one, other))
+    pairs = np.stack(np.divmod(keys[np.append(True, keys[1:] != keys[:-1])], len(patches)))
+    length_m = _distances(patches, pairs)
+    pairs, length_m = pairs[:, length_m <= longest_gap_m], length_m[length_m <= longest_gap_m]
+    turn = 1 - abs(np.einsum("ik,ijk->ij", normals, normals[neighbours])).mean(axis=1)
+    roughness = np.clip((turn / _ROUGH_TURN) ** 2, _SMOOTHEST, 1)[pairs].max(axis=0)
+    cost = _cost(length_m, spacing_m[pairs].mean(axis=0), np.median(spacing_m), roughness)
+    return Links(np.where(close, neighbours, -1), spacing_m, pairs, cost)
+
+
+def _cost(length_m: Floats, spacing_m: Floats, usual_m: float, roughness: Floats | float) -> Floats:
+    """A step costs more than in proportion to its length, so that paths keep to what was seen.
+
+    It costs less on smooth bark, so that a limb is not reached through the twigs that touch it.
+    """
+    gap = length_m / (2 * spacing_m)
+    return length_m * (1 + length_m / usual_m) * np.where(gap > 1, gap, roughness)
+
+
+@kernel
+def _distances(patches: Floats, pairs: Integers) -> Floats:
+    length_m = np.empty(pairs.shape[1])
+    for i in range(len(length_m)):
+        length_m[i] = norm(minus(row(patches, pairs[0, i]), row(patches, pairs[1, i])))
+    return length_m
 
 
 def _bridges(
@@ -104,22 +124,13 @@ def cheapest_paths(
     gap_m: Floats,
     longest_gap_m: float,
 ) -> Paths:
-    """Dijkstra over the free patches. Each may also jump its gap to its nearest stem station.
-
-    A step costs more than in proportion to its length, so paths keep to what was seen, and
-    less on smooth bark, so that a limb is not reached through the twigs that touch it.
-    """
-    count, scale_m = len(free), float(np.median(links.spacing_m))
-    usable = free[links.pairs].all(axis=0)
+    """Dijkstra over the free patches. Each may also jump its gap to its nearest stem station."""
+    count, usual_m = len(free), float(np.median(links.spacing_m))
+    usable = free[links.pairs[0]] & free[links.pairs[1]]
     jumping = np.flatnonzero(free & (gap_m < longest_gap_m))
     pairs = np.hstack([links.pairs[:, usable], [np.full(len(jumping), count), jumping]])
-    length_m = np.append(links.length_m[usable], np.maximum(gap_m[jumping], 1e-6))
-    # The matrix would add up the costs of a pair that is listed twice.
-    once = np.unique(pairs.min(axis=0) * (count + 1) + pairs.max(axis=0), return_index=True)[1]
-    pairs, length_m = pairs[:, once], length_m[once]
-    local_m = np.append(links.spacing_m, scale_m)[pairs].mean(axis=0)
-    cost = length_m * (1 + length_m / scale_m) * np.maximum(length_m / (2 * local_m), 1)
-    cost *= np.where(length_m > 2 * local_m, 1, np.append(links.roughness, 0)[pairs].max(axis=0))
+    jumps = _cost(gap_m[jumping] + 1e-6, (links.spacing_m[jumping] + usual_m) / 2, usual_m, 1.0)
+    cost = np.append(links.cost[usable], jumps)
     graph = sparse.csr_array((cost, tuple(pairs.astype(np.int32))), (count + 1,) * 2)
     total, previous = csgraph.dijkstra(graph, False, count, return_predecessors=True)
     previous = previous[:-1].astype(np.int64)

@@ -13,9 +13,10 @@ from calibrate.scan.grid import Grid, in_ball
 from calibrate.scan.vectors import Vector, across, cross, dot, minus, moved, norm, row, unit
 
 _LAYERS = 25
-_SEEDS_A_LAYER = 24
+_SEEDS_A_LAYER = 16
 _TRIALS = 30
-_VOTERS = 120
+_VOTERS = 80
+_POINTS_A_SECTION = 599
 _TRACK_LIMIT = 25
 _THICKEST_RADIUS_M = 2.0
 _LEAST_RISE = 0.5  # of a unit axis: a stem may lean 60 degrees
@@ -84,7 +85,7 @@ def _follow(
     """Step along the axis, fitting as we go and coasting where the stem is hidden."""
     sections: list[list[float]] = []
     gap_m, confirmed, in_a_row = 0.0, 0, 0
-    while gap_m <= gap_limit_m and len(sections) < 5000:
+    while gap_m <= gap_limit_m and (sections or gap_m < 0.3 * gap_limit_m) and len(sections) < 5000:
         half_length_m = _half_length_m(guess.radius_m, cover.spacing_m)
         votes, fit = _refit(grid, cover.normals, guess, cover.spacing_m, gap_m, found)
         if votes > 0 and fit.axis[2] > _LEAST_RISE:
@@ -112,6 +113,10 @@ def _refit(
     """Fit a section near a guess. It gets no votes unless it is hollow and like the guess."""
     radius, half_length_m = guess.radius_m, _half_length_m(guess.radius_m, spacing_m)
     rows = in_ball(grid, guess.centre, math.hypot(half_length_m, 2 * radius + 0.02), found)
+    stride = len(rows) // _POINTS_A_SECTION + 1
+    for index in range(len(rows) // stride):
+        rows[index] = rows[index * stride]
+    rows = rows[: len(rows) // stride]
     fit = fit_cylinder(grid.points, rows, guess, half_length_m, 2.0)
     on, off, sectors, residual_m = support(grid.points, rows, fit, half_length_m)
     alike = (
@@ -124,9 +129,9 @@ def _refit(
         if abs(dot(minus(row(grid.points, i), fit.centre), fit.axis)) < half_length_m:
             facing += _vote(grid.points, normals, i, fit, spacing_m) > 0
     hollow = on >= 10 and on > 1.5 * off and facing > 0.55 * on
-    # A thinner stem can lie in the band of a thicker guess, but only along a short arc, and loosely.
+    # A thinner stem can lie in the band of a thicker guess, but loosely and along a short arc.
     plain = sectors > 6 or (sectors > 3.5 and residual_m < 0.35 * band_m(fit.radius_m))
-    return (facing - off // 2 if alike and hollow and plain else 0), fit
+    return (stride * (facing - off // 2) if alike and hollow and plain else 0), fit
 
 
 @kernel
@@ -158,7 +163,7 @@ def _guess(
                     votes += _vote(points, normals, rows[index], circle, spacing_m)
                 if votes > leading:
                     leader, leading = circle, votes
-        if leading > 0:
+        if leading > 0.2 * len(rows) / stride:
             votes, fit = _refit(grid, normals, leader, spacing_m, 0.0, found)
             if votes > most and fit.axis[2] > _LEAST_RISE:
                 best, most = fit, votes

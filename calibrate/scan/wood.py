@@ -35,6 +35,11 @@ def shape_wood(skeleton: Skeleton, sections: Sections, step_m: float, needles: s
     sharpened_m = np.sqrt(np.maximum(sections.radius_m**2 - sections.noise_m**2, 0))
     seen_m = np.where(solid, sections.radius_m, sharpened_m)
     hidden = ~solid & (np.isnan(seen_m) | (foliage.fullness > 0))
+    stem = np.flatnonzero(skeleton.branch == 0)
+    if foliage.sleeve_m and len(fitted := stem[solid[stem]]):
+        # A stem that is lost among foliage tapers on from where it was last seen.
+        hidden[stem] = ~solid[stem]
+        pipe_m[stem] *= np.interp(stem, fitted, seen_m[fitted] / pipe_m[fitted]).clip(max=2)
     ceiling_m = _SCATTER_EXCESS * pipe_m + (0 if foliage.sleeve_m else 0.004)
     wanted_m = np.select(
         [solid, hidden], [seen_m, pipe_m], np.clip(seen_m, 0.4 * pipe_m, ceiling_m)
