@@ -11,6 +11,7 @@ from calibrate.errors import InputError
 TEXT_LIMIT_BYTES = 256 * 2**20
 SETTINGS_LIMIT_BYTES = 4 * 2**20
 
+_QUOTED_OR_NO_BREAK = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\xa0\u202f]""")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -91,7 +92,14 @@ def read_text(path: Path, limit_bytes: int = TEXT_LIMIT_BYTES) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, SETTINGS_LIMIT_BYTES)
+    # Text pasted from a page or a mail has no-break spaces, which TOML allows only in quotes.
+    text = _QUOTED_OR_NO_BREAK.sub(lambda match: match[1] or " ", text)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
+        mend = ""
+        if re.search(r"'\\'|hex value|Unicode scalar", str(error)):
+            mend = "; write a Windows path with / or in single quotes"
+        elif re.search("[\u201c\u201d\u201e]", text):
+            mend = '; if it has curly quotation marks, make them straight (")'
+        raise InputError(f"{path}: not valid TOML: {error}{mend}") from None

@@ -103,7 +103,8 @@ def read_measurements(
         more = f" and {len(others) - 12} more" if len(others) > 12 else ""
         table.notes.append(f"columns not read: {', '.join(map(repr, others[:12]))}{more}")
     index = pd.Index(table.lines, name="line" if table.separator else "row")
-    return MeasurementTable(pd.DataFrame(frame, index), int(np.isnan(values).sum()), table.notes)
+    notes = [f"{path}: {note}" for note in table.notes]
+    return MeasurementTable(pd.DataFrame(frame, index), int(np.isnan(values).sum()), notes)
 
 
 def _choose_columns(
@@ -233,8 +234,12 @@ def _in_our_units(
             f"{table.source}: {doubts}; put the unit in the header, as in "
             f"'{headers[doubtful[0]]} ({choices[doubtful[0]][0]})', or give units = {{ {example} }}"
         )
-    for name, unit in possible[0].items():
-        if headers[name] != name or unit != QUANTITIES[name].unit:
-            reason = ", the only unit that its values allow" if len(converted[name]) > 1 else ""
-            table.notes.append(f"read '{headers[name]}' as {name}, in {unit}{reason}")
+    understood = [
+        f"'{headers[name]}' as {name} in {unit}"
+        + (" (the only unit that its values allow)" if len(converted[name]) > 1 else "")
+        for name, unit in possible[0].items()
+        if headers[name] != name or unit != QUANTITIES[name].unit
+    ]
+    if understood:
+        table.notes.append(f"read {', '.join(understood)}")
     return columns_in(possible[0])
