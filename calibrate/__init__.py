@@ -31,6 +31,8 @@ _HOMES = {
     "Observable": "models.protocol",
     "Stage": "models.protocol",
     "GrowthEnded": "models.protocol",
+    "ModelContract": "models.contract",
+    "register_function": "models.plain",
     "register_model": "models.registry",
     "register_elongation": "models.lignum.own_rules",
     "read_tree": "api.trees",

@@ -1,0 +1,27 @@
+# Each target makes its own environment in .venv. Without make, see "Install" in README.md.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint
+
+demo: .venv/installed
+	@echo "This budget is a short one, to show the way. The full example is experiments/calluna.toml."
+	$(BIN)/calibrate run experiments/demo.toml --out runs/demo
+
+test: .venv/installed-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+lint: .venv/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
+	touch $@
+
+.venv/installed-%: .venv/installed
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	touch $@

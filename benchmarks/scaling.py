@@ -1,0 +1,143 @@
+"""How a run scales: with cores, with its length, and with the workers of a cluster.
+
+    python benchmarks/scaling.py [cores] [length] [cluster]
+
+The baseline of each is stated in its line of output. All targets are simulated.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import tomli_w
+
+import calibrate
+from calibrate.experiment.calibration import search_jobs
+from calibrate.experiment.folder import starting
+from calibrate.experiment.runner import Job, run_jobs, workers
+from calibrate.experiment.store import Key
+from calibrate.experiment.study import plan_study
+
+# Stands in for a tree, so that two cores can play hundreds of workers.
+SLEEPER = """
+import time, calibrate
+def grow(values, years):
+    time.sleep(0.025)
+    return {"age": [years], "height_m": [sum(values.values())]}
+calibrate.register_function("sleeper", grow, [calibrate.Parameter(f"x{i}", 0, (0, 1)) for i in range(14)])
+"""
+
+
+def write_experiment(folder: Path, age: int, search: dict, **keys) -> Path:
+    (folder / "simulated.csv").write_text(f"age,height_m,needle_area_m2\n{age},{0.4 * age},{age}")
+    path = folder / "experiment.toml"
+    path.write_text(
+        tomli_w.dumps({"targets": [{"file": "simulated.csv"}], "search": search} | keys)
+    )
+    return path
+
+
+def timed_searches(path: Path, out: Path, jobs=None, scheduler=None) -> tuple[float, float]:
+    """Evaluations a second once the workers are up, and this process's CPU seconds for each."""
+    with workers(jobs, scheduler) as open_pool, starting(plan_study(path), path, out) as run:
+        pool, searches = open_pool(run.study), list(search_jobs(run))
+        first = searches[0]
+        warm_up = Job(
+            key=Key("warm-up", first.key.rules),
+            search=first.search,
+            budget=300,
+            weights=first.weights,
+        )
+        run_jobs(run, pool, [warm_up], "", progress=False)
+        began, cpu = time.perf_counter(), time.process_time()
+        run_jobs(run, pool, searches, "", progress=False)
+        seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
+        pool.close()
+    count = sum(job.budget for job in searches)
+    return count / seconds, cpu / count
+
+
+def cores(folder: Path) -> None:
+    path = write_experiment(
+        folder, 33, {"evaluations": 300, "replicates": 6}, rules="lignum+budview"
+    )
+    one, two = (timed_searches(path, folder / str(jobs), jobs)[0] for jobs in (1, 2))
+    print(
+        f"One core: {one:.1f} evaluations/s. Two: {two:.1f}, which is {two / one:.2f} times as many"
+    )
+
+
+def length(folder: Path) -> None:
+    """One search of 100,000 three-year trees, and then one more evaluation, which replays all."""
+    for evaluations in (100_000, 100_001):
+        path = write_experiment(
+            folder, 3, {"evaluations": evaluations, "replicates": 1}, rules="lignum+budview"
+        )
+        arguments = ["run", path, "--out", folder / "run", "--jobs", "2", "--no-report"]
+        began, samples = time.perf_counter(), []
+        process = psutil.Popen(
+            [sys.executable, "-m", "calibrate", *arguments], stdout=subprocess.DEVNULL
+        )
+        while process.poll() is None:
+            with suppress(psutil.Error, ValueError):
+                worker = max(child.memory_info().rss for child in process.children())
+                samples.append((process.memory_info().rss // 2**20, worker // 2**20))
+            time.sleep(0.5)
+        assert process.returncode == 0
+        print(f"{evaluations} evaluations: {time.perf_counter() - began:.0f} s")
+        if evaluations == 100_000:
+            shares = (0.2, 0.4, 0.6, 0.8, 0.95)
+            print(
+                f"  MiB (coordinator, worker) at {shares}: {[samples[int(s * len(samples))] for s in shares]}"
+            )
+
+
+def cluster(folder: Path) -> None:
+    import distributed
+
+    (folder / "sleeper.py").write_text(SLEEPER)
+    search = {"evaluations": 200, "replicates": 162}
+    path = write_experiment(folder, 10, search, model="sleeper", plugins=["sleeper.py"])
+    (folder / "simulated.csv").write_text("age,height_m\n10,4")
+    scheduler = subprocess.Popen(
+        [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1", "--port", "0",
+         "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", folder / "scheduler.json"],
+        stderr=subprocess.DEVNULL,
+    )  # fmt: skip
+    worker = subprocess.Popen(
+        [sys.executable, "-m", "distributed.cli.dask_worker", "--scheduler-file", folder / "scheduler.json",
+         "--host", "127.0.0.1", "--nthreads", "200", "--no-nanny", "--no-dashboard"],
+        stderr=subprocess.DEVNULL,
+    )  # fmt: skip
+    try:
+        with distributed.Client(scheduler_file=str(folder / "scheduler.json")) as client:
+            client.wait_for_workers(1)
+            before = client.run_on_scheduler(time.process_time)
+            rate, cpu = timed_searches(path, folder / "run", scheduler=client.scheduler.address)
+            routing = (client.run_on_scheduler(time.process_time) - before) / (162 * 200)
+    finally:
+        worker.kill()
+        scheduler.kill()
+    print(f"200 sleeping threads, all on this machine: {rate:.0f} evaluations/s")
+    print(
+        f"  With a core each, the coordinator could take {1 / cpu:.0f}/s and Dask's scheduler {1 / routing:.0f}/s"
+    )
+
+
+def main() -> None:
+    parts = {"cores": cores, "length": length, "cluster": cluster}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    calibrate.measure(calibrate.simulate().tree)  # Compiles, if need be.
+    for name in parser.parse_args().parts:
+        with tempfile.TemporaryDirectory() as folder:
+            parts[name](Path(folder))
+
+
+if __name__ == "__main__":
+    main()

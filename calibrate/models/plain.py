@@ -1,0 +1,60 @@
+"""A plain Python function as a model."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from calibrate.errors import InputError
+from calibrate.formats.parameter_sets import ParameterSet
+from calibrate.models.protocol import Model, Observable, Parameter, Stage
+from calibrate.models.registry import register_model
+from calibrate.tree.table import Tree
+
+
+def register_function(
+    name: str,
+    grow: Callable[..., Any],
+    parameters: Sequence[Parameter],
+    *,
+    observables: Sequence[Observable] = (),
+    stochastic: bool = False,
+) -> Model:
+    """Make a function a model that every command knows by `name`, and return that model.
+
+    `grow(values, years)` gets the parameters by name, and also `seed=` if it is `stochastic`.
+    It returns the `Tree` at that age, or a table (a DataFrame, or a dict of columns) with `age`
+    and measurements such as `height_m` for the years up to it.
+    """
+    model = _FunctionModel(grow)
+    model.name, model.stochastic = name, stochastic
+    model.parameters, model.observables = tuple(parameters), tuple(observables)
+    register_model(model)
+    return model
+
+
+class _FunctionModel(Model):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def grow(self, parameters: ParameterSet, years: int) -> Iterator[Stage]:
+        seed = {"seed": parameters.seed} if self.stochastic else {}
+
+        def call(age: int) -> Any:
+            return self._function(dict(parameters.values), age, **seed)
+
+        result = call(years)
+        if isinstance(result, Tree):
+            # A younger tree is grown only if a target of that age asks for it.
+            yield from (Stage(age=age, tree=partial(call, age)) for age in range(1, years))
+            yield Stage(age=years, tree=lambda: result)
+            return
+        if not hasattr(result, "keys") or "age" not in result:
+            raise InputError(
+                f"model '{self.name}' returned {type(result).__name__}, "
+                "but must return a Tree or a table with an age column"
+            )
+        columns = {name: list(result[name]) for name in result}
+        for cells in zip(*columns.values(), strict=True):
+            row = dict(zip(columns, cells, strict=True))
+            if (age := round(row.pop("age"))) <= years:
+                yield Stage(age=age, history=row, observe=row.get)

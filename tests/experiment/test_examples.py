@@ -1,0 +1,64 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import calibrate
+from calibrate.experiment.study import plan_study
+
+
+def test_init_writes_examples_that_are_valid_and_spares_edited_ones(tmp_path):
+    written = calibrate.init(tmp_path)
+    examples = list((tmp_path / "experiments").glob("*.toml"))
+    assert len(examples) >= 6 and set(examples) <= set(written)
+    assert all(
+        plan_study(path).spaces for path in examples if "[[targets]]" in path.read_text("utf-8")
+    )
+    examples[0].write_text("mine")
+    with pytest.raises(calibrate.InputError, match="differs from the example"):
+        calibrate.init(tmp_path)
+
+
+def test_help_loads_no_numerical_library():
+    program = "import sys, calibrate.cli; print(sorted({'numpy', 'pandas'} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
+
+
+def test_every_public_name_exists():
+    assert all(getattr(calibrate, name).__doc__ for name in calibrate.__all__)
+
+
+def fit(folder, rules, targets, **search):
+    lines = [
+        f"rules = {rules!r}",
+        "[search]",
+        *(f"{key} = {value}" for key, value in search.items()),
+    ]
+    for file, keys in targets.items():
+        lines += ["[[targets]]", f"file = '{file}'", keys]
+    Path(folder, "experiment.toml").write_text("\n".join(lines))
+    return calibrate.run(
+        folder / "experiment.toml", folder / "run", jobs=1, progress=False, report=False
+    )
+
+
+def test_the_authors_trees_point_to_the_rule_that_grew_them(shared_data, tmp_path):
+    targets = {
+        shared_data / f"lignum/trees/lignum_budview_age{age}.xml": f"age = {age}" for age in (8, 16)
+    }
+    rules = ["vigor+budview", "ebh+budview", "lignum+budview"]
+    assert (
+        fit(tmp_path, rules, targets, evaluations=400, replicates=2).ranking["rules"][0]
+        == rules[-1]
+    )
+
+
+def test_a_scan_is_segmented_once_and_serves_by_height(shared_data, tmp_path, monkeypatch):
+    targets = {shared_data / "clouds/treels_pine.laz": 'age = "by-height"'}
+    ranking = fit(tmp_path, ["lignum", "ebh"], targets, evaluations=8, replicates=1).ranking
+    assert "LH" not in ranking and (ranking[["LA", "LAD", "CW", "BD"]] > 0).all(axis=None)
+    monkeypatch.delattr("calibrate.scan.pipeline.segment_file")
+    assert fit(tmp_path, ["lignum", "ebh"], targets, evaluations=8, replicates=1).ranking.equals(
+        ranking
+    )

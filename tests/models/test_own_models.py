@@ -1,0 +1,116 @@
+import random
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import calibrate
+from calibrate import ModelContract, Parameter
+from calibrate.models import registry
+from calibrate.models.lignum.rules import RULES
+
+EXPERIMENTS = Path(__file__).parents[2] / "experiments"
+RATE = [Parameter("rate", 0.3, (0.1, 1.0))]
+
+
+class TestLignum(ModelContract):
+    model = "lignum"
+
+
+class TestGreenLab(ModelContract):
+    model = "greenlab"
+    years = 10
+
+
+class TestPeach(ModelContract):
+    model = "peach"
+    years = 2
+
+
+@pytest.fixture(autouse=True)
+def forget_registrations():
+    before = [(table, dict(table)) for table in (RULES, registry.REGISTRATIONS, registry._models)]
+    yield
+    for table, content in before:
+        table.clear()
+        table.update(content)
+
+
+def fit(folder, name, **options):
+    (folder / "simulated.csv").write_text("age,height_m\n4,2\n10,5")
+    path = folder / "experiment.toml"
+    path.write_text(
+        f'{name}\n[[targets]]\nfile = "simulated.csv"\n[search]\nevaluations = 80\nreplicates = 2'
+    )
+    return calibrate.run(
+        path, folder / "run", progress=False, **{"jobs": 1, "report": False} | options
+    )
+
+
+def test_a_function_that_gives_a_table_is_fitted_in_workers_and_reported(tmp_path):
+    def grow(values, years):
+        ages = np.arange(1, years + 1)
+        return pd.DataFrame({"age": ages, "height_m": values["rate"] * ages})
+
+    calibrate.register_function("table", grow, RATE)
+    assert fit(tmp_path, 'model = "table"', jobs=2, report=True).ranking["loss"][0] < 0.005
+    assert (tmp_path / "run/report.html").exists()
+
+
+def test_a_function_that_gives_a_tree_is_fitted_and_meets_the_contract(tmp_path):
+    def grow(values, years):
+        pole = {"parent": [-1], "order": 1, "start": (0, 0, 0), "axis": (0, 0, 1), "radius_m": 0.1}
+        return calibrate.Tree.from_columns(length_m=values["rate"] * years, **pole)
+
+    calibrate.register_function("pole", grow, RATE)
+    fit(tmp_path, 'model = "pole"')
+    tree = calibrate.simulate(tmp_path / "run/best/pole.toml").tree
+    assert calibrate.measure(tree)["height_m"] == pytest.approx(5, rel=0.02)
+    contract = type("Contract", (ModelContract,), {"model": "pole"})()
+    contract.test_a_stage_does_not_depend_on_the_final_age()
+
+
+def test_the_contract_catches_hidden_randomness():
+    def grow(values, years):
+        return {"age": range(1, years + 1), "height_m": [random.random()] * years}
+
+    calibrate.register_function("dice", grow, RATE)
+    contract = type("Contract", (ModelContract,), {"model": "dice"})()
+    with pytest.raises(AssertionError, match="randomness"):
+        contract.test_the_same_set_grows_the_same_tree()
+
+
+def test_a_rule_from_a_file_joins_the_ranking_and_regrows_on_request(tmp_path, command):
+    plugin = EXPERIMENTS / "own_rule.py"
+    keys = f"plugins = ['{plugin}']\nrules = ['acrotony+boost', 'lignum']"
+    results = fit(tmp_path, keys, jobs=2)
+    assert set(results.ranking["rules"]) == {"acrotony+boost", "lignum"}
+    assert results.ranking["failed"].sum() == 0
+    assert len(registry.find_model("lignum").combinations()) == 18
+    arguments = ["simulate", "run/best/acrotony+boost.toml", "--out", "tree"]
+    advice = command(*arguments, code=2, cwd=tmp_path).stderr.split("made with")[1]
+    assert "10 years" in command(*arguments, *advice.split(), cwd=tmp_path).stdout
+
+
+def test_an_entry_point_adds_a_model(tmp_path, monkeypatch):
+    (tmp_path / "birch-1.dist-info").mkdir()
+    (tmp_path / "birch-1.dist-info/METADATA").write_text("Name: birch\nVersion: 1")
+    (tmp_path / "birch-1.dist-info/entry_points.txt").write_text(
+        "[calibrate.plugins]\nbirch = birch"
+    )
+    (tmp_path / "birch.py").write_text(
+        "import calibrate\n"
+        "calibrate.register_function('birch', lambda v, y: {'age': [y], 'height_m': [7]}, [])"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    registry._load_entry_points.cache_clear()
+    assert calibrate.simulate(model="birch").history["height_m"].tolist() == [7]
+
+
+def test_a_broken_plugin_is_named_with_its_line(tmp_path):
+    (tmp_path / "rule.py").write_text(
+        "import calibrate\ncalibrate.register_elongation('ebh', print)"
+    )
+    with pytest.raises(calibrate.InputError, match=r"rule.py, line 2: .*built in"):
+        registry.load_plugin(tmp_path / "rule.py")
