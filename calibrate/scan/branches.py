@@ -44,10 +44,10 @@ class _Claims(NamedTuple):
     outside_m: Floats  # how far the patch is outside that sleeve
 
 
-def grow_skeleton(cover: Cover, trunk: Trunk, step_m: float) -> tuple[Skeleton, float]:
+def grow_skeleton(cover: Cover, trunk: Trunk) -> tuple[Skeleton, float]:
     """Return the skeleton, and the share of the standing patches that no path reaches."""
     patches = cover.patches[trunk.standing]
-    count = len(patches)
+    count, step_m = len(patches), trunk.step_m
     longest_gap_m = max(0.06 * float(np.ptp(patches[:, 2])), 10 * cover.spacing_m)
     links = link_patches(patches, cover.normals[trunk.standing], longest_gap_m)
     grid = build_grid(patches, 2 * step_m)

@@ -29,7 +29,8 @@ class Cover(NamedTuple):
     sample: Floats  # distinct points; an even share of them, if there are very many
     patches: Floats  # centres of small cubes of points, without the strays
     normals: Floats
-    spacing_m: float  # typical distance between neighbouring patches
+    spacings_m: Floats  # from each patch to its neighbours
+    spacing_m: float  # their median
 
 
 def cover_cloud(points: Floats, source: str) -> Cover:
@@ -47,7 +48,8 @@ def cover_cloud(points: Floats, source: str) -> Cover:
     if len(steps) > _SAMPLE_LIMIT:
         steps = steps[np.random.default_rng(0).random(len(steps)) < _SAMPLE_LIMIT / len(steps)]
     normals = np.array(cloud.normals)
-    return Cover(origin, steps * _STEP_M, patches[kept], normals, float(np.median(spacing_m)))
+    usual_m = float(np.median(spacing_m))
+    return Cover(origin, steps * _STEP_M, patches[kept], normals, spacing_m[kept], usual_m)
 
 
 def nearest_neighbours(points: Floats, queries: Floats, count: int) -> tuple[Integers, Floats]:
@@ -77,7 +79,10 @@ def _distinct_points(points: Floats, source: str) -> tuple[Floats, Integers]:
     """Pack each point into one integer, which sorts the cloud and shows its duplicates."""
     if len(points) < FEWEST_POINTS:
         raise _too_few(source, len(points))
-    low, high = np.quantile(points[:: len(points) // 100_000 + 1], [0.005, 0.995], axis=0)
+    # Some scanners write 0 0 0 for every ray that met nothing.
+    sample = points[:: len(points) // 100_000 + 1]
+    returns = sample[sample.any(axis=1)] if sample.any() else sample
+    low, high = np.quantile(returns, [0.005, 0.995], axis=0)
     _check_size(high - low, source)
     middle = (low + high) / 2
     near = np.ones(len(points), bool)

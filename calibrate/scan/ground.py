@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from calibrate.arrays import Floats
-from calibrate.scan.cover import Cover
+from calibrate.arrays import Floats, Integers
+from calibrate.scan.cover import Cover, nearest_neighbours
 
 _TRIALS = 200
 _REACH_M = 4.0
@@ -31,17 +33,45 @@ def _terms(offset: Floats) -> Floats:
     return np.stack([np.ones_like(x), x, y, u * u, u * v, v * v], axis=-1)
 
 
+def _cell_side_m(cover: Cover) -> float:
+    return max(0.08, 4 * cover.spacing_m)
+
+
+def _lowest_in_cells(points: Floats, side_m: float) -> tuple[Integers, Integers]:
+    """The row of the lowest point in each square cell, and the cell of each point."""
+    upwards = np.argsort(points[:, 2], kind="stable")
+    key = np.floor(points[:, :2] / side_m).astype(np.int64) @ [2**20, 1]
+    keys, first = np.unique(key[upwards], return_index=True)
+    return upwards[first], np.searchsorted(keys, key)
+
+
+def height_above(ground: Ground, cover: Cover) -> Floats:
+    """The height of each patch above the terrain.
+
+    The surface holds near the stem. From there the terrain is followed over its humps, through
+    neighbouring cells whose lowest points have no step between them.
+    """
+    side_m = _cell_side_m(cover)
+    above_m = cover.patches[:, 2] - ground.height_m(cover.patches)
+    lowest, cell = _lowest_in_cells(cover.patches, side_m)
+    floor_m, places = above_m[lowest], cover.patches[lowest] * (1, 1, 0)
+    near, apart_m = nearest_neighbours(places, places, 9)
+    cells, links = np.nonzero(abs(floor_m[near] - floor_m[:, None]) < 0.02 + 0.3 * apart_m)
+    graph = sparse.coo_array((np.ones(len(cells)), (cells, near[cells, links])), (len(near),) * 2)
+    sheet = csgraph.connected_components(graph, directed=False)[1]
+    is_terrain = np.isin(sheet, sheet[floor_m < _ROUGHNESS_M])
+    return above_m - np.where(is_terrain, floor_m.clip(0), 0)[cell]
+
+
 def find_ground(cover: Cover, foot: Floats, radius_m: float) -> Ground | None:
     """Look for a sheet of lowest points that spreads round the foot of a stem, and not above it.
 
     Hanging branches also give low points, but they neither lie in a sheet nor fill it.
     """
-    side_m = max(0.08, 4 * cover.spacing_m)
+    side_m = _cell_side_m(cover)
     offset = cover.patches - [*foot[:2], 0]
     offset = offset[np.hypot(offset[:, 0], offset[:, 1]) < _REACH_M + radius_m]
-    offset = offset[np.argsort(offset[:, 2], kind="stable")]
-    cell = np.floor(offset[:, :2] / side_m).astype(np.int64) @ [2**20, 1]
-    lowest = offset[np.unique(cell, return_index=True)[1]]
+    lowest = offset[_lowest_in_cells(offset, side_m)[0]]
     lowest = lowest[np.hypot(lowest[:, 0], lowest[:, 1]) > 1.5 * radius_m + side_m / 2]
     distance_m, height_m = np.hypot(lowest[:, 0], lowest[:, 1]), lowest[:, 2]
     candidates = np.flatnonzero(height_m < foot[2] + 0.2 + _STEEPEST_SLOPE * distance_m)

@@ -5,13 +5,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from calibrate.arrays import Floats
 from calibrate.errors import InputError, unknown_name, warn
 from calibrate.formats.clouds import is_simulated, read_cloud
 from calibrate.scan.branches import grow_skeleton
 from calibrate.scan.cover import cover_cloud
+from calibrate.scan.doubts import find_doubts
 from calibrate.scan.grid import build_grid
 from calibrate.scan.internodes import join_stations
 from calibrate.scan.needles import DEFAULT_ALLOMETRY, ShootAllometry, clothe, repola_ratio
@@ -19,11 +18,9 @@ from calibrate.scan.quality import fit_to_cloud
 from calibrate.scan.sections import measure_sections
 from calibrate.scan.trunk import find_trunk
 from calibrate.scan.wood import shape_wood
-from calibrate.tree.measurements import height_m
 from calibrate.tree.table import Tree
 
 NEEDLE_CHOICES = ("auto", "yes", "no")
-_FINEST_STEP_M = 0.02
 _PREVIEW_POINTS = 150_000
 
 
@@ -72,9 +69,9 @@ def segment_points(
     """Segment (n, 3) finite points in metres. `source` names them in messages."""
     check_needles(needles)
     cover = cover_cloud(points, source)
-    step_m = max(_FINEST_STEP_M, cover.spacing_m)
-    trunk = find_trunk(cover, build_grid(cover.patches, 4 * cover.spacing_m), step_m, source)
-    skeleton, unreached = grow_skeleton(cover, trunk, step_m)
+    trunk = find_trunk(cover, build_grid(cover.patches, 4 * cover.spacing_m), source)
+    step_m = trunk.step_m
+    skeleton, unreached = grow_skeleton(cover, trunk)
     sections = measure_sections(skeleton, build_grid(cover.sample, step_m), step_m)
     wood = shape_wood(skeleton, sections, step_m, needles)
     internodes = join_stations(skeleton, wood, step_m)
@@ -82,10 +79,9 @@ def segment_points(
     if internodes.foliated_m.any():
         tree = clothe(tree, internodes.foliated_m, allometry)
     explained, median_m = fit_to_cloud(points, tree)
-    bridged_share = internodes.bridged_m / tree.length_m.sum()
-    cloud_top_m = np.quantile(cover.patches[:, 2], 0.999) - trunk.centre[0, 2]
+    standing = cover.patches[trunk.standing]
     doubts = trunk.doubts + wood.foliage.doubts
-    doubts += _doubts(unreached, bridged_share, height_m(tree) / cloud_top_m)
+    doubts += find_doubts(internodes, wood.outgrown_m, standing, unreached, step_m)
     for doubt in doubts:
         warn(f"{source}: {doubt}")
     quality = {
@@ -103,23 +99,3 @@ def segment_points(
         "warnings": doubts,
     }
     return Segmentation(tree, quality, points[:: len(points) // _PREVIEW_POINTS + 1].copy())
-
-
-def _doubts(unreached: float, bridged: float, height_share: float) -> list[str]:
-    doubts = []
-    if unreached > 0.1:
-        doubts.append(
-            f"{unreached:.0%} of what stands above the ground is not joined to the stem and was "
-            "left out; if it is not the tree's, cut it from the cloud"
-        )
-    if height_share < 0.9:
-        doubts.append(
-            f"the tree reaches only {height_share:.0%} of the cloud's height; "
-            "check the picture for a gap in the stem or a taller neighbour"
-        )
-    if bridged > 0.35:
-        doubts.append(
-            f"{bridged:.0%} of the branch length crosses gaps in the cloud, "
-            "so its orders and needles are uncertain; a denser scan would mend that"
-        )
-    return doubts

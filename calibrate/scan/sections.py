@@ -83,7 +83,7 @@ def _sections(
         middle = row(centre, i)
         stride = len(members) // len(distance_m) + 1
         used = (len(members) + stride - 1) // stride
-        if not skeleton.hollow[i]:
+        if not result.ring[i]:
             middle = (0.0, 0.0, 0.0)
             for k in range(used):
                 middle = moved(middle, row(points, members[k * stride]), 1 / used)
@@ -100,8 +100,8 @@ def _sections(
             if (
                 hollow
                 and on > 4 * off
-                and sectors > (7 if skeleton.hollow[i] else 4)
-                and abs(ring.radius_m / radius - 1) < 0.5
+                and sectors > (7 if skeleton.hollow[i] else 5)
+                and 0.5 < ring.radius_m / radius < 1.6
             ):
                 result.ring[i], result.radius_m[i] = True, ring.radius_m
                 along_m = dot(minus(row(centre, i), ring.centre), ring.axis)

@@ -6,13 +6,14 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats
 from calibrate.errors import InputError
-from calibrate.scan.cover import Cover
+from calibrate.scan.cover import FEWEST_POINTS, Cover
 from calibrate.scan.grid import Grid
-from calibrate.scan.ground import Ground, find_ground
+from calibrate.scan.ground import Ground, find_ground, height_above
 from calibrate.scan.stem import Track, find_tracks, follow_stem, near_axis
 
 _ONE_STOOL_M = 0.6  # Stems nearer to each other than this at the foot are one tree's.
 _UNDERGROWTH_M = 0.5
+_FINEST_STEP_M = 0.02
 
 
 class Trunk(NamedTuple):
@@ -20,12 +21,13 @@ class Trunk(NamedTuple):
 
     centre: Floats
     radius_m: Floats
+    step_m: float  # between stations, here and on every branch
     ground: Ground | None
     standing: Flags  # the patches that are clear of the ground
     doubts: list[str]
 
 
-def find_trunk(cover: Cover, grid: Grid, step_m: float, source: str) -> Trunk:
+def find_trunk(cover: Cover, grid: Grid, source: str) -> Trunk:
     height = cover.patches[:, 2]
     bottom_m, extent_m = float(height.min()), float(np.ptp(height))
     tracks = find_tracks(cover, grid)
@@ -35,7 +37,8 @@ def find_trunk(cover: Cover, grid: Grid, step_m: float, source: str) -> Trunk:
         doubts.append("too few points lie on the stem to fit it, so DBH and volume are guesses")
     else:
         _refuse_plot(track, tracks, extent_m, source)
-    ground = find_ground(cover, track.centre[0], float(track.radius_m[0]))
+    # The lowest section may straddle the end of the stem; the next is surely above the ground.
+    ground = find_ground(cover, track.centre[:2][-1], float(track.radius_m[0]))
     base = _base(cover, track, ground)
     if not doubts:
         track = _followed_from(cover, grid, track, base[2] + min(1.0, 0.1 * extent_m))
@@ -43,9 +46,12 @@ def find_trunk(cover: Cover, grid: Grid, step_m: float, source: str) -> Trunk:
     standing = np.ones(len(height), bool)
     if ground is not None:
         clearance_m = np.clip(0.025 * extent_m, 0.05, _UNDERGROWTH_M)
-        standing = height > ground.height_m(cover.patches) + clearance_m
+        standing = height_above(ground, cover) > clearance_m
+    if standing.sum() < FEWEST_POINTS // 4:
+        raise _no_stem(source)
+    step_m = max(_FINEST_STEP_M, float(np.median(cover.spacings_m[standing])))
     centre, radius_m = _stations(track, base, step_m)
-    return Trunk(centre, radius_m, ground, standing, doubts)
+    return Trunk(centre, radius_m, step_m, ground, standing, doubts)
 
 
 def _main_track(tracks: list[Track], highest_foot_m: float) -> Track | None:
@@ -84,7 +90,7 @@ def _stub(cover: Cover, source: str) -> Track:
     middle = np.array([*np.median(patches[:, :2], axis=0), np.quantile(patches[:, 2], 0.001)])
     ground = find_ground(cover, middle, 0.0)
     if ground is not None:
-        patches = patches[patches[:, 2] > ground.height_m(patches) + 0.02 * extent_m + 0.03]
+        patches = patches[height_above(ground, cover) > 0.02 * extent_m + 0.03]
     column = patches[patches[:, 2] < patches[:, 2].min(initial=np.inf) + 0.05 * extent_m]
     if len(column) >= 8:
         centre = np.median(column, axis=0)
@@ -92,9 +98,14 @@ def _stub(cover: Cover, source: str) -> Track:
         radius_m = float(np.median(distance_m))
         if radius_m < 0.01 * extent_m and np.ptp(patches[:, 2]) > 0.5 * extent_m:
             return Track(centre[None], np.array([[0.0, 0, 1]]), np.array([radius_m + 1e-3]), 0)
-    raise InputError(
+    raise _no_stem(source)
+
+
+def _no_stem(source: str) -> InputError:
+    return InputError(
         f"{source}: no stem was found in the lower part of the cloud; it may be a crown alone, an "
-        "airborne scan or no tree. Give a terrestrial scan of one whole tree, with z up"
+        "airborne scan or no tree. Give a terrestrial scan of one whole tree with z up, "
+        "and check --units"
     )
 
 

@@ -24,6 +24,7 @@ class Wood(NamedTuple):
     radius_m: Floats
     limited: Flags  # the radius is a limit's, and 30% or more from what the points say
     foliage: Foliage
+    outgrown_m: float  # the length of wood that is plainly thicker than the stem base
 
 
 def shape_wood(skeleton: Skeleton, sections: Sections, step_m: float, needles: str) -> Wood:
@@ -47,7 +48,9 @@ def shape_wood(skeleton: Skeleton, sections: Sections, step_m: float, needles: s
     trust = np.select([solid, hidden], [1.0, 0.02], 0.2)
     radius_m = taper(skeleton, np.maximum(wanted_m, _THINNEST_RADIUS_M), trust)
     limited = hidden | (abs(radius_m - seen_m) >= 0.3 * seen_m)
-    return Wood(_without_tufts(skeleton, sections.centre, foliage), radius_m, limited, foliage)
+    outgrown_m = float(skeleton.length_m[solid & (seen_m > 1.3 * radius_m[0])].sum())
+    centre = _without_tufts(skeleton, sections.centre, foliage)
+    return Wood(centre, radius_m, limited, foliage, outgrown_m)
 
 
 def _pipe_radius_m(skeleton: Skeleton, sections: Sections) -> Floats:
