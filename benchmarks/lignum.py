@@ -135,8 +135,8 @@ def print_growth_with_size() -> None:
         history = [stage.history["segments"] for stage in grow()[1:]]
         seconds = best_seconds(grow, repeat=3)
         print(
-            f"  {history[-1]:6d} segments, {sum(history):7d} segment-years: {1000 * seconds:6.1f} ms, "
-            f"{1e9 * seconds / sum(history):.0f} ns for each"
+            f"  {history[-1]:6d} segments, {sum(history):7d} segment-years: "
+            f"{1000 * seconds:6.1f} ms, {1e9 * seconds / sum(history):.0f} ns for each"
         )
 
 
@@ -166,9 +166,8 @@ def main() -> None:
 
     def compare(title: str, seconds: float, authors: float) -> None:
         yardsticks = seconds / unit_s
-        print(
-            f"{title}: {1000 * seconds:.1f} ms, {yardsticks:.4f} yardsticks, {authors / yardsticks:.0f} times faster"
-        )
+        faster = f"{authors / yardsticks:.0f} times faster"
+        print(f"{title}: {1000 * seconds:.1f} ms, {yardsticks:.4f} yardsticks, {faster}")
 
     compare(RULES, table.loc[RULES, "tree"] / 1000, AUTHORS_ONE)
     compare("All 18", table["tree"].sum() / 1000, AUTHORS_ALL)

@@ -29,7 +29,8 @@ import time, calibrate
 def grow(values, years):
     time.sleep(0.025)
     return {"age": [years], "height_m": [sum(values.values())]}
-calibrate.register_function("sleeper", grow, [calibrate.Parameter(f"x{i}", 0, (0, 1)) for i in range(14)])
+parameters = [calibrate.Parameter(f"x{i}", 0, (0, 1)) for i in range(14)]
+calibrate.register_function("sleeper", grow, parameters)
 """
 
 
@@ -92,9 +93,8 @@ def length(folder: Path) -> None:
         print(f"{evaluations} evaluations: {time.perf_counter() - began:.0f} s")
         if evaluations == 100_000:
             shares = (0.2, 0.4, 0.6, 0.8, 0.95)
-            print(
-                f"  MiB (coordinator, worker) at {shares}: {[samples[int(s * len(samples))] for s in shares]}"
-            )
+            chosen = [samples[int(share * len(samples))] for share in shares]
+            print(f"  MiB (coordinator, worker) at {shares} of the way: {chosen}")
 
 
 def cluster(folder: Path) -> None:
@@ -104,16 +104,14 @@ def cluster(folder: Path) -> None:
     search = {"evaluations": 200, "replicates": 162}
     path = write_experiment(folder, 10, search, model="sleeper", plugins=["sleeper.py"])
     (folder / "simulated.csv").write_text("age,height_m\n10,4")
-    scheduler = subprocess.Popen(
-        [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1", "--port", "0",
-         "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", folder / "scheduler.json"],
-        stderr=subprocess.DEVNULL,
-    )  # fmt: skip
-    worker = subprocess.Popen(
-        [sys.executable, "-m", "distributed.cli.dask_worker", "--scheduler-file", folder / "scheduler.json",
-         "--host", "127.0.0.1", "--nthreads", "200", "--no-nanny", "--no-dashboard"],
-        stderr=subprocess.DEVNULL,
-    )  # fmt: skip
+
+    def start(program: str, options: str) -> subprocess.Popen:
+        shared = ["--host", "127.0.0.1", "--no-dashboard", "--scheduler-file", "scheduler.json"]
+        arguments = [sys.executable, "-m", f"distributed.cli.{program}", *shared, *options.split()]
+        return subprocess.Popen(arguments, cwd=folder, stderr=subprocess.DEVNULL)
+
+    scheduler = start("dask_scheduler", "--port 0 --dashboard-address 127.0.0.1:0")
+    worker = start("dask_worker", "--nthreads 200 --no-nanny --dashboard-address 127.0.0.1:0")
     try:
         with distributed.Client(scheduler_file=str(folder / "scheduler.json")) as client:
             client.wait_for_workers(1)
@@ -124,9 +122,8 @@ def cluster(folder: Path) -> None:
         worker.kill()
         scheduler.kill()
     print(f"200 sleeping threads, all on this machine: {rate:.0f} evaluations/s")
-    print(
-        f"  With a core each, the coordinator could take {1 / cpu:.0f}/s and Dask's scheduler {1 / routing:.0f}/s"
-    )
+    print(f"  By CPU time, the coordinator could take {1 / cpu:.0f}/s on a core of its own")
+    print(f"  and Dask's scheduler {1 / routing:.0f}/s")
 
 
 def main() -> None:

@@ -37,6 +37,8 @@ def simulate(
     overwrite : allow replacing another simulation in that folder
     """
     chosen = load_set(parameters, model=model, rules=rules)
+    if rules is None and isinstance(parameters, str | Path) and Path(parameters).is_dir():
+        warn(f"{parameters}: a folder names no rules; took {chosen.rules}. Choose with --rules")
     grower = find_model(chosen.model)
     for name in by_name(grower, values or {}):
         if not grower.uses(chosen.rules, name):
@@ -73,5 +75,6 @@ def _save(simulation: Simulation, folder: Path) -> None:
     write_table(simulation.history, history)
     if simulation.tree is not None:
         write_tree(simulation.tree, tree)
-        title = f"Simulated: {simulation.parameters.rules}, {simulation.age} years"
+        grown_by = dict.fromkeys([simulation.parameters.model, simulation.parameters.rules])
+        title = f"Simulated: {', '.join(grown_by)}, {simulation.age} years"
         save_tree_figure(simulation.tree, picture, title)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from calibrate.arrays import Floats
+from calibrate.errors import InputError
 from calibrate.experiment.folder import Run
 from calibrate.experiment.pools import Pool
 from calibrate.experiment.runner import Job, run_jobs
@@ -132,4 +133,10 @@ def _balance(run: Run, pool: Pool, progress: bool) -> None:
     living = [score.terms for score in scores if score.status == OK]
     if len(living) < _FEWEST_LIVING:
         living = [score.terms for score in scores if score.status != FAILED]
-    run.store.save_weights(BALANCED, balanced_weights(study.scorer.terms, living))
+    weights = balanced_weights(study.scorer.terms, living)
+    if not any(weights.values()):
+        raise InputError(
+            f"{study.name}: loss.weights: nothing can be balanced, since the model gives none "
+            "of what the targets hold, or meets them all exactly"
+        )
+    run.store.save_weights(BALANCED, weights)

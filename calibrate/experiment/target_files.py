@@ -142,7 +142,8 @@ def _from_table(
         specific_needle_area=specific_needle_area,
     )
     loaded.notes += [note.replace(str(path), path.name) for note in table.notes] + notes
-    if table.blank_cells:
+    # A row at a position is blank wherever a quantity has no such position.
+    if table.blank_cells and "position" not in table.frame:
         loaded.notes.append(f"{path.name}: {table.blank_cells} blank cell(s), each left out")
     return targets
 

@@ -1,7 +1,7 @@
 """A stage of a simulated tree against the targets of its age (Sievänen et al. 2018, Eq. 12)."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,6 +20,10 @@ from calibrate.tree.table import Tree
 _SHARES, _DENSITY = "length_share", "needle_density"
 
 
+class NotGiven(InputError):
+    """The model does not give something that a target has."""
+
+
 class Observer:
     """Measures a stage. Its tree is built once, and only if the model cannot answer itself."""
 
@@ -29,7 +33,7 @@ class Observer:
     @cached_property
     def tree(self) -> Tree:
         if self._stage.tree is None:
-            raise InputError("the target is a 3D tree, but the model gives none")
+            raise NotGiven("the target is a 3D tree, but the model gives none")
         return self._stage.tree()
 
     def value(self, name: str) -> float:
@@ -37,7 +41,7 @@ class Observer:
         if value is not None:
             return value
         if self._stage.tree is None or name not in TERM_OF_MEASUREMENT:
-            raise InputError(f"the model gives no {name} at age {self._stage.age}")
+            raise NotGiven(f"the model gives no {name} at age {self._stage.age}")
         if name == BRANCH_RADIUS:
             return crown_radius_m(self.tree, by_needles=False)
         value = MEASUREMENTS[name](self.tree)
@@ -94,25 +98,32 @@ class Comparison:
         self._factors = np.array(factors)
         self.of_no_tree = self.residuals(None)
 
-    def residuals(self, observer: Observer | None) -> Floats:
-        """Simulated minus measured. Without an observer, every simulated value is zero."""
-        residuals = np.empty(len(self.term))
+    def residuals(self, observer: Observer | None, unweighted: Collection[str] = ()) -> Floats:
+        """Simulated minus measured. Without an observer, every simulated value is zero.
+
+        A model need not give what only the `unweighted` terms would use; those stay zero.
+        """
+        residuals = np.zeros(len(self.term))
         for quantity in self._quantities:
-            if quantity.name == _DENSITY:
-                needles = self._density.of(observer.tree) if observer else NO_NEEDLES
-                residuals[quantity.rows] = [
-                    self._density.squared_difference(needles, measured) ** 0.5
-                    for measured in quantity.measured
-                ]
-            elif quantity.name == _SHARES:
-                shares = length_share(observer.tree) if observer else 0.0
-                residuals[quantity.rows] = (shares - quantity.measured).ravel()
-            else:
-                value = observer.value(quantity.name) if observer else 0.0
-                if not abs(value) < 1e100:
-                    raise FloatingPointError(f"the model gave {quantity.name} = {value}")
-                residuals[quantity.rows] = value - quantity.measured
+            try:
+                residuals[quantity.rows] = self._differences(quantity, observer)
+            except NotGiven:
+                if self.term[quantity.rows.start] not in unweighted:
+                    raise
         return residuals * self._factors
+
+    def _differences(self, quantity: _Quantity, observer: Observer | None) -> Any:
+        if quantity.name == _DENSITY:
+            needles = self._density.of(observer.tree) if observer else NO_NEEDLES
+            return np.sqrt(
+                [self._density.squared_difference(needles, each) for each in quantity.measured]
+            )
+        if quantity.name == _SHARES:
+            return ((length_share(observer.tree) if observer else 0.0) - quantity.measured).ravel()
+        value = observer.value(quantity.name) if observer else 0.0
+        if not abs(value) < 1e100:
+            raise FloatingPointError(f"the model gave {quantity.name} = {value}")
+        return value - quantity.measured
 
 
 def term_of(name: str) -> str:

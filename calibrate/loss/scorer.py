@@ -110,7 +110,8 @@ class Scorer:
         factors = np.sqrt(term_weights)[self._term] * counted
         residuals, so_far = np.zeros(len(self._term)), 0.0
         status, message, left = OK, "", len(self._meetings)
-        for meeting, _, found, ending in self._meet_all(model, sets, counted, seeds):
+        unweighted = [term for term in self.terms if not weights.get(term)]
+        for meeting, _, found, ending in self._meet_all(model, sets, counted, seeds, unweighted):
             residuals[meeting.rows] += found / seeds
             status, message = ending or (status, message)
             # The terms only grow with further targets, but an average over seeds could fall.
@@ -125,7 +126,7 @@ class Scorer:
 
     def ages(self, model: Model, sets: Mapping[str, ParameterSet]) -> dict[int, int]:
         """The age at which the tree meets each target that it reaches, by the target's number."""
-        met = self._meet_all(model, sets, np.ones(len(self._term)), 1)
+        met = self._meet_all(model, sets, np.ones(len(self._term)), 1, self.terms)
         return {
             int(number): found.age
             for found in met
@@ -134,7 +135,12 @@ class Scorer:
         }
 
     def _meet_all(
-        self, model: Model, sets: Mapping[str, ParameterSet], counted: Floats, seeds: int
+        self,
+        model: Model,
+        sets: Mapping[str, ParameterSet],
+        counted: Floats,
+        seeds: int,
+        unweighted: Collection[str],
     ) -> Iterator[_Outcome]:
         for individual, parameters in sets.items():
             meetings = [
@@ -144,11 +150,15 @@ class Scorer:
             ]
             for offset in range(seeds if meetings else 0):
                 yield from self._meet(
-                    model, replace(parameters, seed=parameters.seed + offset), meetings
+                    model, replace(parameters, seed=parameters.seed + offset), meetings, unweighted
                 )
 
     def _meet(
-        self, model: Model, parameters: ParameterSet, meetings: list[_Meeting]
+        self,
+        model: Model,
+        parameters: ParameterSet,
+        meetings: list[_Meeting],
+        unweighted: Collection[str],
     ) -> Iterator[_Outcome]:
         """Yield each meeting's residuals as the tree grows, and how it ended if it never came."""
         by_age = {meeting.age: meeting for meeting in meetings if meeting.age is not None}
@@ -160,14 +170,16 @@ class Scorer:
                 age, observer = stage.age, Observer(stage)
                 if age in by_age:
                     meeting = by_age.pop(age)
-                    yield _Outcome(meeting, age, meeting.comparison.residuals(observer))
+                    yield _Outcome(meeting, age, meeting.comparison.residuals(observer, unweighted))
                 if by_height:
                     height_m = observer.value("height_m")
                     # This year is the nearest if the next, at the same pace, would be further off.
                     reach_m = height_m + max(height_m - tallest_m, 0) / 2 * (tallest_m > 0)
                     while age and by_height and by_height[-1].height_m <= reach_m:
                         meeting = by_height.pop()
-                        yield _Outcome(meeting, age, meeting.comparison.residuals(observer))
+                        yield _Outcome(
+                            meeting, age, meeting.comparison.residuals(observer, unweighted)
+                        )
                     if height_m > tallest_m:
                         tallest_m, taller_at = height_m, age
                 if not by_age and (not by_height or age - taller_at >= _STALLED_YEARS):

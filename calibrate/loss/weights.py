@@ -60,6 +60,6 @@ def balanced_weights(terms: Sequence[str], pilot: Iterable[Sequence[float]]) -> 
     )
     # Rounded, so that the printed weights are the ones in use.
     return {
-        term: float(f"{1 / (len(terms) * size):.4g}") if size > 0 else 0.0
+        term: float(f"{1 / (np.count_nonzero(typical) * size):.4g}") if size > 0 else 0.0
         for term, size in zip(terms, typical, strict=True)
     }

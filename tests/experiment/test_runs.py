@@ -120,6 +120,14 @@ def test_failures_are_counted_and_stop_the_run_only_if_all_fail(
         run(experiment(parameters={"fixed": {limit: 0}}), tmp_path / "all")
 
 
+def test_a_model_need_not_give_what_has_no_weight(experiment, tmp_path):
+    (tmp_path / "simulated.csv").write_text("age,height_m,dbh_cm\n10,4,5")
+    weights = run(experiment(loss={"weights": ["standard", "balanced"]}), tmp_path / "run").weights
+    assert weights["balanced"]["DBH"] == 0 < weights["balanced"]["LH"]
+    with pytest.raises(InputError, match="the model gives no dbh_cm"):
+        run(experiment(loss={"weights": {"DBH": 1}}), tmp_path / "other")
+
+
 def test_held_out_losses_show_overfitting(experiment, tmp_path):
     (tmp_path / "two.csv").write_text("age,height_m\n10,4\n20,12")
     path = experiment(

@@ -20,6 +20,7 @@ from calibrate.models.protocol import GrowthEnded
 # The grids span the box round the tree, so this bounds their memory and their indices.
 BOX_LIMIT_M3 = 40_000.0
 HEIGHT_LIMIT_M = 120.0
+SHOOT_LIMIT_M = 20.0
 
 
 def grow_one_year(pine: Pine, rules: Sequence[Rule]) -> dict[str, float]:
@@ -158,8 +159,8 @@ def balance_carbon(
         raise GrowthEnded("dead", "its production no longer covers respiration and new sapwood")
     if blocker:
         pine.acted[blocker] += blocked
-    if len(potential) and scale * potential.max() > HEIGHT_LIMIT_M:
-        raise GrowthEnded("oversize", f"a shoot would be over {HEIGHT_LIMIT_M:.0f} m long")
+    if len(potential) and scale * potential.max() > SHOOT_LIMIT_M:
+        raise GrowthEnded("oversize", f"a shoot would be over {SHOOT_LIMIT_M:.0f} m long")
     pine.roots_kgC += pine.values["roots_per_needles"] * needles_kgC
     return scale, surplus_kgC
 
