@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis import identifiability, profiles, sensitivity
+from calibrate.analysis import identifiability, profiles, ridges, sensitivity
 from calibrate.analysis.diagnosis import Diagnosis
 from calibrate.analysis.findings import findings
 from calibrate.analysis.fits import Fit
@@ -34,16 +34,18 @@ def examine(run: Run, pool: Pool, fit: Fit, method: str, samples: int, progress:
     run_jobs(run, pool, jobs, "Profiles and sensitivity", progress=progress)
     jittered, sampled = probe.read(jitter_job), probe.read(sensitivity_job)
     noise = probe.noise(jittered)
+    ridge_job = ridges.ridge_job(probe, noise.limit)
+    run_jobs(run, pool, [ridge_job], "Following ridges", progress=progress)
 
     # The sensitivity sample is left out, so that a change of method does not change the walk.
     searches = [
         job for job in search_jobs(run) if job.key._replace(replicate=fit.key.replicate) == fit.key
     ]
-    known = probe.read(*searches, jitter_job, profile_job)
+    known = probe.read(*searches, jitter_job, profile_job, ridge_job)
     starts = np.vstack([fit.evaluation.values, known.values[known.no_worse_than(noise.limit)]])
     walk_job = identifiability.walk_job(probe, starts, noise.limit)
     run_jobs(run, pool, [walk_job], "Equally good fits", progress=progress)
-    seen = probe.read(*searches, jitter_job, profile_job, walk_job)
+    seen = probe.read(*searches, jitter_job, profile_job, ridge_job, walk_job)
     good = seen.no_worse_than(noise.limit)
     equal_fits = pd.DataFrame(seen.values[good], columns=probe.space.names)
     equal_fits.insert(0, "loss", seen.losses[good], allow_duplicates=True)

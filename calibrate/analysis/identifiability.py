@@ -1,7 +1,7 @@
 """The fits that are as good as the best: how far they range, and which parameters trade off.
 
 A search crowds round its best point, so its own evaluations understate that range. Walkers
-therefore start from them and accept any move that stays equally good.
+therefore start from those and from the ridges, and accept any move that stays equally good.
 """
 
 from functools import partial
@@ -16,7 +16,7 @@ from calibrate.experiment.runner import Job
 from calibrate.search.interface import Evaluate
 
 WALKERS = 32
-STEPS = 48
+STEPS = 24
 TRADE_OFF = 0.7  # The rank correlation from which a pair is reported.
 _FEWEST_MOVES = 2 * WALKERS
 

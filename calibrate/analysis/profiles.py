@@ -9,7 +9,7 @@ from calibrate.arrays import Floats
 STRETCHES = 9
 POINTS_PER_STRETCH = 5
 _POINTS = STRETCHES * POINTS_PER_STRETCH
-_TREND_RISK = 0.001
+_CHANCE_RANGE = 3.5  # Nine medians of five points rarely span more deviations of one point.
 
 
 def profile_points(probe: Probe) -> Floats:
@@ -39,13 +39,13 @@ def stretch_medians(column: pd.Series) -> Floats:
 
 
 def is_flat(losses: pd.Series, noise: Noise) -> bool:
-    """Whether the stretches are equally good, or differ no more than the points within them."""
-    from scipy.stats import kruskal
-
-    medians = stretch_medians(losses)
+    """Whether the stretches are equally good, or differ no more than the roughness explains."""
+    medians, margin = stretch_medians(losses), noise.limit - noise.level
     if not np.isfinite(medians).all():
         return False
-    if np.ptp(medians) <= noise.limit - noise.level:
+    if np.ptp(medians) <= margin:
         return True
-    stretches = losses.fillna(np.inf).to_numpy().reshape(STRETCHES, -1)
-    return bool(kruskal(*stretches).pvalue > _TREND_RISK)
+    floor = max(margin, 1e-300)
+    # The median step between neighbours is 0.954 deviations of normal noise.
+    roughness = np.log(losses.clip(lower=floor)).diff().abs().median() / 0.954
+    return bool(np.ptp(np.log(medians.clip(min=floor))) <= _CHANCE_RANGE * roughness)

@@ -14,8 +14,6 @@ from calibrate.models.protocol import GrowthEnded
 from calibrate.models.simulation import grow_tree
 from calibrate.tree.table import Tree
 
-ALWAYS_SHOWN = ("height_m", "needle_area_m2")  # Sievänen et al. (2018), Fig. 10.
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Regrown:
@@ -63,13 +61,13 @@ def regrow(
     tree_ages: Collection[int] = (),
 ) -> Regrown:
     targets, parameters = targets_of(study, individual), study.model.complete(parameters)
-    names = dict.fromkeys([*ALWAYS_SHOWN, *(name for t in targets.values() for name in t.values)])
+    # As in Sievänen et al. (2018), Fig. 10, unless the model has its own names for its foliage.
+    usual = ["height_m"] if study.model.observables else ["height_m", "needle_area_m2"]
+    names = dict.fromkeys([*usual, *(name for t in targets.values() for name in t.values)])
     # A value at a position exists only at some ages, so it is asked for where it was measured.
     positioned = {(age, name) for number, age in ages.items() for name in targets[number].values}
     history, values, trees, acted, ending, age = {}, {}, {}, {}, "", 0
-    years = max(
-        ages.values(), default=min(study.model.default_years, study.settings.loss.oldest_age)
-    )
+    years = max(ages.values()) if len(ages) == len(targets) else study.settings.loss.oldest_age
     try:
         for stage in study.model.grow(parameters, years):
             age, observer, acted = stage.age, Observer(stage), dict(stage.acted)

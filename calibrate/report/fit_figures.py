@@ -1,5 +1,6 @@
 """Figures of the featured fits: their trees, their growth against the targets, and their curves."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -7,7 +8,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from calibrate.analysis.regrowth import ALWAYS_SHOWN
 from calibrate.arrays import Floats
 from calibrate.experiment.calibration import SEARCH
 from calibrate.experiment.folder import Run
@@ -39,7 +39,7 @@ def quantity_label(name: str) -> str:
 def trees_figure(views: Sequence[View]) -> Sheet:
     """Side views, after Sievänen et al. (2018), Fig. 9."""
     views = views[:_MOST_DRAWN_VIEWS]
-    sheet = Sheet("trees", len(views), size=(7.0, 3.6), columns=1, bottom=0.5)
+    sheet = Sheet("trees", len(views), size=(7.0, 3.6), columns=1, bottom=0.58)
     for view in views:
         axes = sheet.panel(f"Side views: {view.title}", title=view.title, y="height (m)")
         tips = [pane.tree.end - pane.tree.start[0] for pane in view.panes]
@@ -52,8 +52,12 @@ def trees_figure(views: Sequence[View]) -> Sheet:
             draw_tree(axes, pane.tree, by_order=False, offset_m=place_m)
         for collection in axes.collections:  # Tens of thousands of shapes would choke a PDF.
             collection.set_rasterized(True)
-        room = 6 / len(view.panes)
-        labels = [f"{shortened(pane.title, room)}\n{pane.detail}" for pane in view.panes]
+        labels = [
+            "\n".join(
+                [*textwrap.wrap(pane.title, 100 // len(view.panes), max_lines=2), pane.detail]
+            )
+            for pane in view.panes
+        ]
         axes.set_xticks(places_m, labels, fontsize=7)
         axes.tick_params(axis="x", length=0)
         width_m = step_m * len(view.panes)
@@ -67,7 +71,7 @@ def growth_figure(
     """After Fig. 10 of the same paper. Values at positions are set against the targets' instead."""
     grown = [tree for each in featured for tree in each.individuals]
     supplied = dict.fromkeys(name for target in study.targets for name in target.values)
-    given = [name for name in ALWAYS_SHOWN if any(t.values[name].notna().any() for t in grown)]
+    given = [name for tree in grown for name in tree.values.dropna(axis=1, how="all")]
     by_age = [name for name in dict.fromkeys([*given, *supplied]) if "[" not in name]
     by_position = list(dict.fromkeys(name.partition("[")[0] for name in supplied if "[" in name))
     if not by_age and not by_position:
@@ -99,7 +103,7 @@ def _draw_by_age(axes: Axes, name: str, study: Study, featured: Sequence[Feature
                 label = f"{shortened(each.label, 2)}, simulated"
                 marker = "." if len(values) < 5 else ""
                 axes.plot(values.index, values, color=colour, marker=marker, label=label)
-                if len(values) and max(grown.ages.values(), default=0) > max(grown.values.index):
+                if len(values) and grown.ending:
                     axes.plot(values.index[-1], values.iloc[-1], "x", color=colour, ms=7)
     met_at = {n: age for grown in featured[0].individuals for n, age in grown.ages.items()}
     groups: dict[tuple[bool, bool], list[tuple[int, float]]] = {}
@@ -142,6 +146,8 @@ def _draw_agreement(axes: Axes, predictions: pd.DataFrame, featured: Sequence[Fe
             label=label,
         )
     axes.axline((0, 0), slope=1, color=GREY, lw=0.6, zorder=1)
+    limits = [*axes.get_xlim(), *axes.get_ylim()]
+    axes.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
 
 
 def curve_table(run: Run, featured: Sequence[Featured]) -> pd.DataFrame:
@@ -206,7 +212,7 @@ def _add_legend(drawn: Sequence[Axes]) -> None:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     low, high = drawn[0].get_ylim()
-    drawn[0].set_ylim(low, high + 0.1 * len(entries) * (high - low))
+    drawn[0].set_ylim(low, high + 0.09 * (len(entries) + 0.7) * (high - low))
     drawn[0].legend(
         entries.values(), entries, loc="upper left", borderaxespad=0.1, labelspacing=0.3
     )

@@ -14,10 +14,11 @@ class Output:
     """Saves figures and tables into the run folder, and gathers what the reader must be told."""
 
     folder: Path
+    footnote: str
     notes: list[str] = field(default_factory=list)
 
     def figure(self, sheet: Sheet | None) -> list[Panel]:
-        return sheet.save(self.folder / "figures") if sheet else []
+        return sheet.save(self.folder / "figures", self.footnote) if sheet else []
 
     def table(self, name: str, frame: pd.DataFrame) -> pd.DataFrame:
         write_table(frame, self.folder / "tables" / f"{name}.csv")

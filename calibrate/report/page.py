@@ -36,7 +36,8 @@ def write_page(run: Run, results: Results | None = None) -> Path:
     searches = (job.key for job in search_jobs(run) if not job.key.detail)
     if results is None and any(map(run.store.best, searches)):
         results = gather_results([run])
-    output = Output(run.folder, list((results or run.study).notes))
+    footnote = "simulated targets" * any(target.simulated for target in run.study.targets)
+    output = Output(run.folder, footnote, list((results or run.study).notes))
     content = {"results": results, "notes": output.notes, **_repetition(run, output)}
     if results:
         fits = featured.featured_fits(run, results)

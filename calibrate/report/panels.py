@@ -118,7 +118,10 @@ class Sheet:
         axes.yaxis.set_label_coords(-(self._left - 0.17) / width, 0.5)
         return axes
 
-    def save(self, folder: Path) -> list[Panel]:
+    def save(self, folder: Path, footnote: str = "") -> list[Panel]:
+        """The footnote is for a figure that is seen without its page."""
+        corner = self._figure.dpi_scale_trans
+        self._figure.text(0.04, 0.03, footnote, color=GREY, fontsize=6, transform=corner)
         canvas = FigureCanvasAgg(self._figure)
         canvas.draw()
         image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
@@ -164,6 +167,8 @@ def label_rows(axes: Axes, labels: Sequence[str]) -> None:
 
 def legend_below(axes: Axes, columns: int) -> None:
     """In the room that `rows_sheet` leaves for it."""
+    if not axes.get_legend_handles_labels()[0]:
+        return
     height = axes.get_position().height * axes.figure.bbox.height / DPI
     anchor = (1, -0.42 / height)
     axes.legend(

@@ -32,7 +32,7 @@ def ranking_figure(results: Results) -> Sheet:
         rows = searches["rules"].map(pd.Series(ranking.index, ranking["rules"]))
         has_spread = ranking["loss_low"].notna().all()
         groups = (("among the best", True, MAIN), ("beaten", False, GREY))
-        for label, chosen, colour in groups if has_spread else (("loss", True, MAIN),):
+        for label, chosen, colour in groups if has_spread else (("", True, MAIN),):
             if len(own := ranking[ranking["among_best"] == chosen]):
                 axes.hlines(own.index, own["loss_low"], own["loss_high"], colour, lw=3, alpha=0.35)
                 axes.plot(own["loss"], own.index, "o", color=colour, label=label, zorder=3)

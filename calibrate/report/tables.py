@@ -37,8 +37,8 @@ def number(value: Any, digits: int = 3) -> str:
     return f"{value:#.{digits}g}".removesuffix(".") if value else "0"
 
 
-def _between(low: float, high: float) -> str:
-    return "" if pd.isna(low) else f"{number(low)} to {number(high)}"
+def _between(low: float, high: float, digits: int = 3) -> str:
+    return "" if pd.isna(low) else f"{number(low, digits)} to {number(high, digits)}"
 
 
 def ranking_table(ranking: pd.DataFrame) -> Table:
@@ -66,6 +66,17 @@ def worth_table(table: pd.DataFrame, down: str, across: str) -> Table:
 
 def terms_table(ranking: pd.DataFrame, weights: dict[str, float]) -> Table:
     terms = [term for term, weight in weights.items() if weight]
+    if (
+        len("".join(terms)) > len("".join(ranking["rules"])) + 20
+    ):  # Then it is narrower on its side.
+        losses = ranking.set_index("rules")
+        return Table(
+            [
+                {"Term": term, "Weight": f"{weights[term]:g}"}
+                | {rules: number(loss, 2) for rules, loss in losses[term].items()}
+                for term in terms
+            ]
+        )
     rows = [{"Rules": "weight"} | {term: f"{weights[term]:g}" for term in terms}]
     for row in ranking.to_dict("records"):
         rows.append({"Rules": row["rules"]} | {term: number(row[term], 2) for term in terms})
@@ -103,7 +114,7 @@ def estimate_table(estimates: pd.DataFrame) -> Table:
             "Parameter": row["parameter"],
             "Estimate": number(row["estimate"], 4),
             "Standard error": number(row["standard_error"], 2),
-            "Same fit": _between(row["interval_low"], row["interval_high"]),
+            "Same fit": _between(row["interval_low"], row["interval_high"], 4),
             "Remarks": row["note"],
         }
         for row in estimates.to_dict("records")

@@ -3,7 +3,7 @@
   const data = JSON.parse(document.getElementById("scenes").textContent);
   const stage = document.getElementById("stage");
   const chooser = document.getElementById("view");
-  const SIDES = 8, FIELDS = 8, MOST_SOLID = 1500;
+  const SIDES = 8, FIELDS = 8, MOST_SOLID = 1500, LABEL_PIXELS = 34;
   let camera = {
     eye: { x: 0.35, y: -1.5, z: 0.15 },
     projection: { type: "orthographic" },
@@ -60,14 +60,14 @@
     return [
       solids(segments.slice(0, MOST_SOLID).filter((each) => each.radius > size / 1500)),
       lines(segments.filter((each) => !each.inLeaf), data.colours.wood, 1.5),
-      lines(segments.filter((each) => each.inLeaf), data.colours.needles, 2.5),
+      lines(segments.filter((each) => each.inLeaf), data.colours.needles, Math.min(Math.max(25 / size, 2.5), 6)),
     ].filter((trace) => trace.x.length);
   }
 
   function layout(plot, height, reach) {
     // An orthographic scene shows two units from its top to its bottom.
-    const room = plot.clientWidth / plot.clientHeight;
-    const scale = Math.min(1.7 / (height + 0.3 * reach), (0.72 * room) / reach);
+    const room = (plot.clientWidth - 2 * LABEL_PIXELS) / plot.clientHeight;
+    const scale = Math.min(1.7 / (height + 0.3 * reach), (0.85 * room) / reach);
     const level = { range: [-reach, reach], title: { text: "" }, showticklabels: false, showgrid: false, zeroline: false, showspikes: false };
     return {
       margin: { l: 0, r: 0, t: 0, b: 0 }, showlegend: false, hovermode: false,
@@ -78,7 +78,7 @@
         xaxis: level, yaxis: level,
         zaxis: {
           range: [0, height], title: { text: "" }, ticksuffix: " m", nticks: 6, showspikes: false,
-          gridcolor: "#e3e6e9", zeroline: false, showbackground: true, backgroundcolor: "#f1f0ea",
+          gridcolor: "#cfd4d9", zeroline: false, showbackground: true, backgroundcolor: "#f1f0ea",
         },
       },
     };
