@@ -61,8 +61,7 @@ def grow_skeleton(cover: Cover, trunk: Trunk) -> tuple[Skeleton, float]:
         gap_m = np.maximum(distance_m - 1.1 * stem.radius_m[station] - step_m / 2, 0)
         return cheapest_paths(patches, links, free, station, gap_m, longest_gap_m)
 
-    fitted = np.ones(len(trunk.centre), bool)
-    stem = Stations(trunk.centre, trunk.radius_m, fitted, ~fitted)
+    stem = Stations(trunk.centre, trunk.radius_m, np.ones_like(trunk.bridged), trunk.bridged)
     stem = with_leader(around, stem, paths_from(stem), step_m)
     paths = paths_from(stem)
     unreached = float((free & (paths.entry < 0)).mean())

@@ -5,7 +5,7 @@ import numpy as np
 from calibrate.arrays import Floats
 from calibrate.scan.internodes import Internodes
 from calibrate.scan.quality import residuals_m
-from calibrate.tree.measurements import height_m
+from calibrate.tree.measurements import height_m, subtree_totals
 
 # The stem's radius over the root of the length it bears. Real and simulated trees have 2 to 15 mm.
 _LEAST_PIPE_M = 0.0016
@@ -25,12 +25,20 @@ def find_doubts(
     near = np.isfinite(residuals_m(sample, tree, 2 * step_m)).mean()
     bridged = internodes.bridged_m / length_m
     stem = tree.order == 1
-    butt_m = np.interp(0.1 * tall_m, np.cumsum(tree.length_m[stem]), tree.radius_m[stem])
+    butt_m, bole_m = np.interp(
+        [0.1 * tall_m, 0.35 * tall_m], np.cumsum(tree.length_m[stem]), tree.radius_m[stem]
+    )
+    limbs_m = subtree_totals(tree.parent, tree.length_m)[~stem]
     signs = (
+        (
+            limbs_m.max(initial=0) > 0.8 * length_m,
+            f"nearly all of the tree is on one limb of what was taken for the stem; {_NO_STEM}",
+        ),
         (
             butt_m < _LEAST_PIPE_M * np.sqrt(length_m) or outgrown_m > 0.2 * tall_m,
             f"what was taken for the stem is too thin for the branches it bears; {_NO_STEM}",
         ),
+        (bole_m < 0.3 * butt_m, f"the stem all but ends in the lowest third; {_NO_STEM}"),
         (below > 0.25, f"{below:.0%} of the tree is below its stem base; {_NO_STEM}"),
         (
             unreached > 0.1,

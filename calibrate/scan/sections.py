@@ -8,7 +8,7 @@ from calibrate.arrays import Flags, Floats, Integers
 from calibrate.compiled import kernel
 from calibrate.scan.branches import Skeleton
 from calibrate.scan.cover import nearest_neighbours
-from calibrate.scan.fitting import Cylinder, band_m, fit_cylinder, support
+from calibrate.scan.fitting import Cylinder, Support, band_m, fit_cylinder, support
 from calibrate.scan.grid import Grid, nearest_cylinders
 from calibrate.scan.vectors import across, dot, minus, moved, norm, put, row, unit
 
@@ -93,21 +93,30 @@ def _sections(
         if not result.ring[i]:
             result.radius_m[i] = radius = distance_m[used // 2]
         if radius > 2 * noise_m + 0.001 and used >= 10:
-            ring = fit_cylinder(points, members, Cylinder(middle, axis, radius), half_m, 1.0)
-            on, off, sectors, residual_m = support(points, members, ring, half_m)
-            sharp = residual_m < max(0.4 * band_m(ring.radius_m), 1.3 * noise_m)
-            hollow = result.ring[i] or (sharp and residual_m < 0.3 * ring.radius_m)
-            if (
-                hollow
-                and on > 4 * off
-                and sectors > (7 if skeleton.hollow[i] else 5)
-                and 0.5 < ring.radius_m / radius < 1.6
-            ):
+            guess = Cylinder(middle, axis, radius)
+            if skeleton.hollow[i]:
+                guess = Cylinder(row(centre, i), axis, skeleton.radius_m[i])
+            ring = fit_cylinder(points, members, guess, half_m, 1.0)
+            seen = support(points, members, ring, half_m)
+            if _is_bark(ring.radius_m, seen, radius, noise_m, result.ring[i]):
                 result.ring[i], result.radius_m[i] = True, ring.radius_m
                 along_m = dot(minus(row(centre, i), ring.centre), ring.axis)
                 if i > 0:
                     put(result.centre, i, moved(ring.centre, ring.axis, along_m))
     return result
+
+
+@kernel
+def _is_bark(radius_m: float, seen: Support, scatter_m: float, noise_m: float, known: bool) -> bool:
+    """Whether a ring is wood. Where that is `known` already, whether it improves on the last."""
+    if seen.on <= 4 * seen.off or radius_m < 0.5 * scatter_m:
+        return False
+    if known:
+        return seen.sectors > 7 and radius_m < 1.5 * scatter_m
+    sharp = seen.residual_m < min(max(0.4 * band_m(radius_m), 1.3 * noise_m), 0.3 * radius_m)
+    # Seen from one side, a ring is much wider than its scatter; so is one fitted to mere noise.
+    widest_m = scatter_m * (2.3 if seen.residual_m < 0.1 * radius_m else 1.6)
+    return sharp and seen.sectors > 4.5 and radius_m < widest_m
 
 
 @kernel

@@ -30,22 +30,18 @@ class Track(NamedTuple):
     radius_m: Floats
     votes: float  # patches on its side, less those that speak against it
 
-    @property
-    def length_m(self) -> float:
-        return float(np.linalg.norm(np.diff(self.centre, axis=0), axis=1).sum())
-
     def section(self, i: int) -> Cylinder:
         return Cylinder(tuple(self.centre[i]), tuple(self.axis[i]), float(self.radius_m[i]))
 
 
 def find_tracks(cover: Cover, grid: Grid) -> list[Track]:
-    """Follow the likeliest cylinders in the lower half of the cloud, up and down."""
+    """Follow the likeliest cylinders below the top of the cloud, up and down."""
     found = np.empty(len(cover.patches), np.int64)
     random = np.random.default_rng(0)
     height = cover.patches[:, 2]
     upright = np.flatnonzero(abs(cover.normals[:, 2]) < 0.8)
     # Layers are thinner low down, where a short trunk would otherwise be missed.
-    edges = height.min() + np.ptp(height) * 0.6 * np.linspace(0, 1, _LAYERS + 1) ** 1.5
+    edges = height.min() + np.ptp(height) * 0.75 * np.linspace(0, 1, _LAYERS + 1) ** 1.5
     layer = np.searchsorted(edges, height[upright], side="right") - 1
     guesses = []
     for members in (upright[layer == index] for index in range(_LAYERS)):

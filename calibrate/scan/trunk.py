@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats
 from calibrate.errors import InputError
-from calibrate.scan.cover import FEWEST_POINTS, Cover
+from calibrate.scan.cover import FEWEST_POINTS, Cover, nearest_neighbours
 from calibrate.scan.grid import Grid
 from calibrate.scan.ground import Ground, find_ground, height_above
 from calibrate.scan.stem import Track, find_tracks, follow_stem, near_axis
@@ -21,6 +21,7 @@ class Trunk(NamedTuple):
 
     centre: Floats
     radius_m: Floats
+    bridged: Flags  # with no points round it
     step_m: float  # between stations, here and on every branch
     ground: Ground | None
     standing: Flags  # the patches that are clear of the ground
@@ -31,36 +32,38 @@ def find_trunk(cover: Cover, grid: Grid, source: str) -> Trunk:
     height = cover.patches[:, 2]
     bottom_m, extent_m = float(height.min()), float(np.ptp(height))
     tracks = find_tracks(cover, grid)
-    track, doubts = _main_track(tracks, bottom_m + 0.4 * extent_m), []
-    if track is None:
-        track = _stub(cover, source)
-        doubts.append("too few points lie on the stem to fit it, so DBH and volume are guesses")
-    else:
-        _refuse_plot(track, tracks, extent_m, source)
+    track, doubts = _main_track(tracks), []
     # The lowest section may straddle the end of the stem; the next is surely above the ground.
-    ground = find_ground(cover, track.centre[:2][-1], float(track.radius_m[0]))
+    ground = track and find_ground(cover, track.centre[1], float(track.radius_m[0]))
+    if track and (ground or track.centre[0, 2] < bottom_m + 0.4 * extent_m):
+        _refuse_plot(track, tracks, extent_m, source)
+        start_m = _base(cover, track, ground)[2] + min(1.0, 0.1 * extent_m)
+        track = _followed_from(cover, grid, track, start_m)
+    else:
+        track, ground = _stub(cover, source)
+        doubts.append("too few points lie on the stem to fit it, so DBH and volume are guesses")
     base = _base(cover, track, ground)
-    if not doubts:
-        track = _followed_from(cover, grid, track, base[2] + min(1.0, 0.1 * extent_m))
-        base = _base(cover, track, ground)
     standing = np.ones(len(height), bool)
     if ground is not None:
-        clearance_m = np.clip(0.025 * extent_m, 0.05, _UNDERGROWTH_M)
+        clearance_m = np.clip(0.025 * (height.max() - base[2]), 0.05, _UNDERGROWTH_M)
         standing = height_above(ground, cover) > clearance_m
     if standing.sum() < FEWEST_POINTS // 4:
         raise _no_stem(source)
     step_m = max(_FINEST_STEP_M, float(np.median(cover.spacings_m[standing])))
     centre, radius_m = _stations(track, base, step_m)
-    return Trunk(centre, radius_m, step_m, ground, standing, doubts)
+    gap_m = nearest_neighbours(cover.patches, centre, 1)[1][:, 0] - radius_m
+    return Trunk(centre, radius_m, gap_m > step_m / 2, step_m, ground, standing, doubts)
 
 
-def _main_track(tracks: list[Track], highest_foot_m: float) -> Track | None:
-    """The best attested of the sizeable tracks that start lowest."""
+def _main_track(tracks: list[Track]) -> Track | None:
+    """The best attested of the long, thick tracks that start lowest."""
     most = max((track.votes for track in tracks), default=0)
     sizeable = [track for track in tracks if track.votes >= 0.2 * most]
+    thickest_m = max((track.radius_m[0] for track in sizeable), default=0)
+    sizeable = [track for track in sizeable if track.radius_m[0] >= 0.6 * thickest_m]
     lowest_m = min((track.centre[0, 2] for track in sizeable), default=np.inf)
     low = [t for t in sizeable if t.centre[0, 2] < lowest_m + 0.1 + 3 * t.radius_m[0]]
-    return max(low, key=lambda track: track.votes) if lowest_m < highest_foot_m else None
+    return max(low, key=lambda track: track.votes, default=None)
 
 
 def _refuse_plot(main: Track, tracks: list[Track], extent_m: float, source: str) -> None:
@@ -69,8 +72,13 @@ def _refuse_plot(main: Track, tracks: list[Track], extent_m: float, source: str)
         foot, span = track.centre[0], track.centre[-1] - track.centre[0]
         apart_m = min(np.hypot(*(foot - other)[:2]) for other in feet)
         from_main_m = np.hypot(*(foot - main.centre[0])[:2])
+        top = track.centre[-1]
+        hangs = top[2] < main.centre[-1, 2] and (
+            np.linalg.norm(main.centre - top, axis=1).min() < 0.6 * from_main_m
+        )
         if (
-            apart_m > _ONE_STOOL_M + main.radius_m[0]
+            not hangs
+            and apart_m > _ONE_STOOL_M + main.radius_m[0]
             and foot[2] - main.centre[0, 2] < 0.05 * extent_m + 0.4 * from_main_m
             and span[2] > max(0.15 * extent_m, 0.9 * np.linalg.norm(span))
             and np.median(track.radius_m) > 0.3 * np.median(main.radius_m)
@@ -83,7 +91,7 @@ def _refuse_plot(main: Track, tracks: list[Track], extent_m: float, source: str)
         )
 
 
-def _stub(cover: Cover, source: str) -> Track:
+def _stub(cover: Cover, source: str) -> tuple[Track, Ground | None]:
     """Where no stem can be fitted, take a narrow column of points under the crown for it."""
     patches = cover.patches
     extent_m = np.ptp(patches[:, 2])
@@ -97,7 +105,8 @@ def _stub(cover: Cover, source: str) -> Track:
         distance_m = np.hypot(*(column - centre)[:, :2].T)
         radius_m = float(np.median(distance_m))
         if radius_m < 0.01 * extent_m and np.ptp(patches[:, 2]) > 0.5 * extent_m:
-            return Track(centre[None], np.array([[0.0, 0, 1]]), np.array([radius_m + 1e-3]), 0)
+            up = np.array([[0.0, 0, 1]])
+            return Track(centre[None], up, np.array([radius_m + 1e-3]), 0), ground
     raise _no_stem(source)
 
 

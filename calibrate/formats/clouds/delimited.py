@@ -186,9 +186,10 @@ def _read_head(path: Path) -> _Head:
         lines.pop()
     first, delimiter, comma = _first_row(path, lines)
     rows = [cells for line in lines[first:] if any(cells := _split(line, delimiter))]
-    above = [line.strip("\ufeff \t") for line in lines[:first] if line.strip("\ufeff \t,;")]
-    header = lines[:first] and next((line for line in lines[first - 1 :: -1] if line.strip()), "")
-    names = _split(re.sub(r"^\ufeff?\s*(#|//)+\s*", "", header or ""), delimiter)
+    above = [line.strip("\ufeff ") for line in lines[:first] if line.strip("\ufeff \t,;")]
+    # CloudCompare may put the count of points between the header and the rows.
+    header = next((line for line in reversed(above) if not line.isdecimal()), "")
+    names = _split(re.sub(r"^(#|//)+ *", "", header), delimiter)
     columns = _named_columns(names) or _named_columns(re.split(r"[\s,;]+", " ".join(names)))
     # A remark may use a table's words too, but it does not have a name for every column.
     is_header = len(names) >= len(rows[0]) - 1
