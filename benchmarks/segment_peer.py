@@ -3,8 +3,7 @@
     python -m venv peer && peer/bin/pip install pytlidar==1.1.2
     python benchmarks/segment_peer.py peer/bin/python CLOUD_FOLDER
 
-The folder holds four public clouds: pine.laz and spruce.laz of TreeLS, cloud.txt of rTwig and
-tree_t0.asc of VoxR, under the names in CLOUDS.
+The folder holds the example clouds of TreeLS, rTwig and VoxR, under the names in CLOUDS.
 """
 
 import argparse
@@ -37,11 +36,13 @@ from PyTLidar import build_inputs, centre, run_qsm
 
 cloud = np.load(sys.argv[1])
 points = centre(cloud.copy())
-sizes = {"custom": ([0.08], [0.02], [0.07])} if sys.argv[2] == "True" else {"n_patchdiam": (1, 1, 1)}
+fixed = sys.argv[2] == "True"
+sizes = {"custom": ([0.08], [0.02], [0.07])} if fixed else {"n_patchdiam": (1, 1, 1)}
 inputs = build_inputs(points, names=["tree"], savepdf=0, **sizes)[0]
 cylinder = run_qsm(points, inputs)[0][0]["cylinder"]
 start = np.asarray(cylinder["start"], float) + (cloud - points).mean(axis=0)
-np.save("peer.npy", np.column_stack([start, cylinder["axis"], cylinder["length"], cylinder["radius"]]))
+columns = [start, cylinder["axis"], cylinder["length"], cylinder["radius"]]
+np.save("peer.npy", np.column_stack(columns))
 """
 
 

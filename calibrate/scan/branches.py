@@ -57,15 +57,21 @@ def grow_skeleton(cover: Cover, trunk: Trunk) -> tuple[Skeleton, float]:
 
     def paths_from(stem: Stations) -> Paths:
         _claim(around, claims, stem, 0, step_m)
-        station, distance_m = (a[:, 0] for a in nearest_neighbours(stem.centre, patches, 1))
-        gap_m = np.maximum(distance_m - 1.1 * stem.radius_m[station] - step_m / 2, 0)
+        nearest, distance_m = nearest_neighbours(stem.centre, patches, 1)
+        station = nearest[:, 0]
+        gap_m = np.maximum(distance_m[:, 0] - 1.1 * stem.radius_m[station] - step_m / 2, 0)
         return cheapest_paths(patches, links, free, station, gap_m, longest_gap_m)
 
     stem = Stations(trunk.centre, trunk.radius_m, np.ones_like(trunk.bridged), trunk.bridged)
     stem = with_leader(around, stem, paths_from(stem), step_m)
     paths = paths_from(stem)
     unreached = float((free & (paths.entry < 0)).mean())
-    room = len(stem.centre) + 4 * count + int(count * longest_gap_m / step_m / 10)
+    # No step of a path is traced twice, which bounds the number of stations.
+    behind = np.where(
+        paths.previous[:, None] < 0, stem.centre[paths.entry], patches[paths.previous]
+    )
+    steps_m = np.linalg.norm(patches - behind, axis=1)[paths.entry >= 0]
+    room = len(stem.centre) + 2 * count + int(steps_m.sum() / step_m)
     skeleton = Skeleton(
         np.zeros((room, 3)),
         np.zeros(room),
@@ -79,7 +85,7 @@ def grow_skeleton(cover: Cover, trunk: Trunk) -> tuple[Skeleton, float]:
     tips = np.flatnonzero(paths.entry >= 0)
     tips = tips[np.argsort(-paths.length_m[tips], kind="stable")]
     used = _trace(around, claims, paths, tips, skeleton, len(stem.centre), step_m)
-    return Skeleton(*(column[:used].copy() for column in skeleton)), unreached
+    return Skeleton._make(column[:used].copy() for column in skeleton), unreached
 
 
 @kernel
@@ -123,8 +129,7 @@ def _trace(
         stations = centre_path(around, path[: lead + count], step_m, thickest_m)
         joint, skipped = _joint(skeleton, used, joint, stations, step_m)
         added = len(stations.centre) - skipped
-        if used + added > len(skeleton.parent):
-            break
+        assert used + added <= len(skeleton.parent)
         for i in range(added):
             put(skeleton.centre, used + i, row(stations.centre, skipped + i))
             skeleton.radius_m[used + i] = stations.radius_m[skipped + i]

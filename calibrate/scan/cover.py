@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calibrate.arrays import Floats, Integers
+from calibrate.arrays import Flags, Floats, Integers
 from calibrate.errors import InputError
 from calibrate.formats.clouds.open3d_library import load_open3d
 
@@ -42,7 +42,7 @@ def cover_cloud(points: Floats, source: str) -> Cover:
     if len(patches) < FEWEST_POINTS:
         raise _too_few(source, len(patches))
     spacing_m = nearest_neighbours(patches, patches, _SPACING_NEIGHBOUR + 1)[1][:, -1]
-    kept = spacing_m < _STRAY_SPACINGS * np.quantile(spacing_m, 0.75)
+    kept = ~are_strays(spacing_m)
     cloud = _open3d_cloud(patches[kept])
     cloud.estimate_normals(load_open3d().geometry.KDTreeSearchParamKNN(_NORMAL_NEIGHBOURS))
     if len(steps) > _SAMPLE_LIMIT:
@@ -50,6 +50,10 @@ def cover_cloud(points: Floats, source: str) -> Cover:
     normals = np.array(cloud.normals)
     usual_m = float(np.median(spacing_m))
     return Cover(origin, steps * _STEP_M, patches[kept], normals, spacing_m[kept], usual_m)
+
+
+def are_strays(spacings_m: Floats) -> Flags:
+    return spacings_m > _STRAY_SPACINGS * np.quantile(spacings_m, 0.75)
 
 
 def nearest_neighbours(points: Floats, queries: Floats, count: int) -> tuple[Integers, Floats]:

@@ -38,7 +38,7 @@ def join_stations(skeleton: Skeleton, wood: Wood, step_m: float) -> Internodes:
     order, cylinder, tip = _divide(parent, heir, centre, wood.radius_m, bend_m)
 
     def summed(values: Floats | Flags) -> Floats:
-        return np.bincount(cylinder[1:], (values * (length_m + 1e-12))[1:])
+        return np.bincount(cylinder[1:], (values * (length_m + 1e-12))[1:]).astype(float)
 
     firsts = np.unique(cylinder, return_index=True)[1][1:]
     start, path_m = centre[parent[firsts]], summed(np.ones(len(parent)))

@@ -35,7 +35,7 @@ def _led_above(
     line = np.vstack([stem.centre[kept - 1], patches[path[::-1]]])
     leader = centre_path(around, line, step_m, 1.3 * stem.radius_m[-1] + step_m)
     pairs = zip(stem, leader, strict=True)
-    return Stations(*(np.concatenate([a[:kept], b[1:]]) for a, b in pairs))
+    return Stations._make(np.concatenate([a[:kept], b[1:]]) for a, b in pairs)
 
 
 def _straightened(stem: Stations) -> Stations:

@@ -49,7 +49,7 @@ def link_patches(patches: Floats, normals: Floats, longest_gap_m: float) -> Link
     pairs, length_m = pairs[:, length_m <= longest_gap_m], length_m[length_m <= longest_gap_m]
     turn = 1 - abs(np.einsum("ik,ijk->ij", normals, normals[neighbours])).mean(axis=1)
     roughness = np.clip((turn / _ROUGH_TURN) ** 2, _SMOOTHEST, 1)[pairs].max(axis=0)
-    cost = _cost(length_m, spacing_m[pairs].mean(axis=0), np.median(spacing_m), roughness)
+    cost = _cost(length_m, spacing_m[pairs].mean(axis=0), float(np.median(spacing_m)), roughness)
     return Links(np.where(close, neighbours, -1), spacing_m, pairs, cost)
 
 

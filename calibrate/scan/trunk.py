@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats
 from calibrate.errors import InputError
-from calibrate.scan.cover import FEWEST_POINTS, Cover, nearest_neighbours
+from calibrate.scan.cover import FEWEST_POINTS, Cover, are_strays, nearest_neighbours
 from calibrate.scan.grid import Grid
 from calibrate.scan.ground import Ground, find_ground, height_above
 from calibrate.scan.stem import Track, find_tracks, follow_stem, near_axis
@@ -49,6 +49,8 @@ def find_trunk(cover: Cover, grid: Grid, source: str) -> Trunk:
         standing = height_above(ground, cover) > clearance_m
     if standing.sum() < FEWEST_POINTS // 4:
         raise _no_stem(source)
+    # Sparse ground may have hidden how far the strays are from the tree.
+    standing[standing] = ~are_strays(cover.spacings_m[standing])
     step_m = max(_FINEST_STEP_M, float(np.median(cover.spacings_m[standing])))
     centre, radius_m = _stations(track, base, step_m)
     gap_m = nearest_neighbours(cover.patches, centre, 1)[1][:, 0] - radius_m
@@ -136,8 +138,8 @@ def _base(cover: Cover, track: Track, ground: Ground | None) -> Floats:
 def _followed_from(cover: Cover, grid: Grid, track: Track, height_m: float) -> Track:
     """Follow the stem again from a set height, so that the seed that found it does not matter."""
     section = track.section(int(np.argmin(abs(track.centre[:, 2] - height_m))))
-    centre = tuple(np.interp(height_m, track.centre[:, 2], track.centre[:, k]) for k in range(3))
-    again = follow_stem(cover, grid, section._replace(centre=centre))
+    x, y, z = (float(np.interp(height_m, track.centre[:, 2], along)) for along in track.centre.T)
+    again = follow_stem(cover, grid, section._replace(centre=(x, y, z)))
     return again if again.votes > 0.8 * track.votes and len(again.centre) >= 3 else track
 
 

@@ -26,7 +26,8 @@ def rows(pattern):
 
 
 PLAIN = rows("{x} {y} {z}")
-PLY = "ply\nformat {} 1.0\nelement vertex {}\n{}element face 1\nproperty list uchar int v\nend_header\n"
+PLY = "ply\nformat {} 1.0\nelement vertex {}\n{}element face 1\n"
+PLY += "property list uchar int v\nend_header\n"
 XYZ = "property double x\nproperty double y\nproperty double z\n"
 PCD = (
     "# .PCD v0.7\nVERSION 0.7\nFIELDS x y z\nSIZE 8 8 8\nTYPE F F F\nWIDTH 80\nHEIGHT 1\nDATA {}\n"

@@ -90,9 +90,9 @@ def test_a_thin_stem_seen_from_one_side(forked):
 
 
 def test_a_limb_may_hang_below_the_base(forked):
-    axis, start, length_m = forked.axis.copy(), forked.start.copy(), forked.length_m.copy()
+    axis, length_m = forked.axis.copy(), forked.length_m.copy()
     axis[3], length_m[3] = (0.28, 0, -0.96), 2.5
-    hanging = replace(forked, axis=axis, start=start, length_m=length_m)
+    hanging = replace(forked, axis=axis, length_m=length_m)
     found = segment(scan_tree(hanging, step_deg=0.15)).tree
     assert found.start[0] == pytest.approx([0, 0, 0], abs=0.02)
     assert found.end[:, 2].min() == pytest.approx(-0.5, abs=0.05)

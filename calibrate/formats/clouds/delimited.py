@@ -79,7 +79,8 @@ def read_delimited(path: Path) -> Floats:
 def read_rows(path: Path, layout: Layout, count: int | None = None) -> Floats:
     """Read `count` lines, or all, in blocks: quickly where they are clean, else line by line."""
     encoding = detect_encoding(read_head(path, _HEAD_BYTES))
-    blocks, first_line = [np.empty((0, 3))], layout.skipped_lines + 1
+    blocks: list[Floats] = [np.empty((0, 3))]
+    first_line = layout.skipped_lines + 1
     with path.open(encoding=encoding, errors="replace") as file:
         last_line = None if count is None else layout.skipped_lines + count
         lines = islice(file, layout.skipped_lines, last_line)

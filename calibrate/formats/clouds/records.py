@@ -5,6 +5,7 @@ The headers are read here because Open3D answers a truncated file with invented 
 
 import struct
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -26,7 +27,11 @@ _PLY_TYPES = {
     "float": "f4",
     "double": "f8",
 }
-_PLY_BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
+_PLY_BYTE_ORDERS: dict[str, Literal["=", "<", ">"]] = {
+    "ascii": "=",
+    "binary_little_endian": "<",
+    "binary_big_endian": ">",
+}
 
 
 def read_ply(path: Path) -> Floats:
