@@ -63,7 +63,7 @@ def _robustness(diagnosis: Diagnosis, best: Score, jittered: Probed) -> Iterator
     if best.loss - lowest > max(margin, _CLEAR_GAIN * best.loss):
         yield (
             f"The diagnosis came upon a loss of {lowest:.3g}, so the searches stopped short of "
-            "the best fit, and the ranges are too wide. Raise evaluations."
+            "the best fit, and the ranges may be too wide. Raise evaluations."
         )
 
 
@@ -109,11 +109,12 @@ def _trade_offs(pairs: pd.DataFrame, names: pd.Series) -> Iterator[str]:
 
 def _sensitivity(diagnosis: Diagnosis, names: pd.Series) -> Iterator[str]:
     table, outcomes = diagnosis.sensitivity.set_index("parameter"), diagnosis.outcomes
-    strong = table.index[table["low"] > table.loc[NOISE, "high"]]
+    is_clear = table["low"] > table.loc[NOISE, "high"]
+    strong = table.index[is_clear.cummin()]  # A small, sure effect never passes a large one.
     if len(strong):
         yield f"Over the whole bounds, the loss is most sensitive to {_listed(names[strong[:3]])}."
     else:
-        yield "No parameter's effect stands clear of that of jitter; more samples may show one."
+        yield "The largest effect does not stand clear of that of jitter; more samples may show it."
     ended = [
         f"{count} {status}" for status, count in outcomes.items() if status not in (OK, FAILED)
     ]

@@ -79,12 +79,15 @@ def _searches(run: Run, results: Results, output: Output) -> dict[str, Any]:
                 "terms": tables.terms_table(ranking, dict(results.weights[name])),
             }
         )
-    counts = results.replicates[["converged", "evaluations", "not_grown", "failed"]].sum()
+    counts = results.replicates[
+        ["converged", "rescored", "evaluations", "not_grown", "failed"]
+    ].sum()
+    weighted = [term for own in results.weights.values() for term in own if own[term]]
     return {
         "weight_sets": weight_sets,
         "convergence": output.figure(ranking_figures.convergence_figure(results, convergence)),
         "counts": {"searches": len(results.replicates), **counts.astype(int).to_dict()},
-        "term_names": {term: TERMS[term] for term in run.study.scorer.terms if term in TERMS},
+        "term_names": {term: meaning for term, meaning in TERMS.items() if term in weighted},
         "method": {
             "confidence": f"{CONFIDENCE:.0%}",
             "jitter": f"{JITTER:.1%}",

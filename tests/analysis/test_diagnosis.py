@@ -4,6 +4,7 @@ import json
 import shutil
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 
 import calibrate
+from calibrate.analysis.findings import findings
 from calibrate.analysis.fits import best_fit
 from calibrate.analysis.identifiability import STEPS, WALKERS, trade_offs
 from calibrate.analysis.probing import Noise, Probed
@@ -20,6 +22,7 @@ from calibrate.analysis.ridges import follow_ridges
 from calibrate.analysis.scales import absorbed_by
 from calibrate.analysis.sensitivity import NOISE, Design
 from calibrate.experiment.folder import reading, writing
+from calibrate.loss.scorer import Score
 
 PLUGIN = """
 import calibrate
@@ -189,6 +192,17 @@ def test_bad_requests_are_refused_before_any_work(finished, options, message):
     assert not execute(finished, "SELECT * FROM searches WHERE purpose = 'jitter'")
 
 
+def test_a_dead_fit_of_one_parameter_is_called_a_failure(finished, command):
+    experiment, folder = finished.with_name("dry.toml"), finished.with_name("dry")
+    only = 'parameters = { free = ["light"], fixed = { drought = 1 } }'
+    experiment.write_text(EXPERIMENT.replace("600", "10") + only)
+    calibrate.run(experiment, folder, jobs=1, progress=False, report=False)
+    printed = command("diagnose", folder, "--jobs", 1).stdout
+    assert "- The fitted tree is dead (after year 2: drought)" in printed
+    assert "only a scale" not in printed
+    assert printed.endswith(f"Report: {folder / 'report.html'}\n")
+
+
 def test_a_running_folder_is_left_alone(finished):
     with writing(finished), pytest.raises(calibrate.InputError, match="in use"):
         calibrate.diagnose(finished, jobs=1)
@@ -208,6 +222,15 @@ def test_indices_of_a_linear_log_loss(method, samples, expected):
     losses = np.ones(len(design.points))
     losses[::7] = np.inf
     assert (design.indices(losses, floor=0)["effect"] == 0).all()
+
+
+def test_a_small_sure_effect_is_not_called_the_largest(diagnosed):
+    rows = [("light", 0.4, 0, 0.8), ("crowding", 0.01, 0.009, 0.011), (NOISE, 0, 0, 0)]
+    table = pd.DataFrame(rows, columns=["parameter", "effect", "low", "high"])
+    jittered = Probed(np.zeros((1, 7)), np.ones(1), ["ok"])
+    found = findings(replace(diagnosed[1], sensitivity=table), Score(5, (), "ok"), jittered)
+    assert not any("most sensitive" in sentence for sentence in found)
+    assert "most sensitive" in " ".join(diagnosed[1].findings)
 
 
 def test_noise_alone_is_no_trend():
