@@ -52,7 +52,7 @@ def find_trunk(cover: Cover, grid: Grid, source: str) -> Trunk:
     # Sparse ground may have hidden how far the strays are from the tree.
     standing[standing] = ~are_strays(cover.spacings_m[standing])
     step_m = max(_FINEST_STEP_M, float(np.median(cover.spacings_m[standing])))
-    centre, radius_m = _stations(track, base, step_m)
+    centre, radius_m = _stations(_ended_on_points(cover, track), base, step_m)
     gap_m = nearest_neighbours(cover.patches, centre, 1)[1][:, 0] - radius_m
     return Trunk(centre, radius_m, gap_m > step_m / 2, step_m, ground, standing, doubts)
 
@@ -141,6 +141,18 @@ def _followed_from(cover: Cover, grid: Grid, track: Track, height_m: float) -> T
     x, y, z = (float(np.interp(height_m, track.centre[:, 2], along)) for along in track.centre.T)
     again = follow_stem(cover, grid, section._replace(centre=(x, y, z)))
     return again if again.votes > 0.8 * track.votes and len(again.centre) >= 3 else track
+
+
+def _ended_on_points(cover: Cover, track: Track) -> Track:
+    """The last section of a cropped stem may be centred beyond its end; draw it back."""
+    section = track.section(-1)
+    within, along_m = near_axis(cover.patches, section, 1.5 * section.radius_m + 0.01)
+    along_m = along_m[within & (along_m < section.radius_m + cover.spacing_m)]
+    centre = track.centre.copy()
+    if len(along_m) and along_m.max() < 0:
+        centre[-1] += along_m.max() * track.axis[-1]
+        centre[:, 2] = np.minimum(centre[:, 2], centre[-1, 2])
+    return track._replace(centre=centre)
 
 
 def _stations(track: Track, base: Floats, step_m: float) -> tuple[Floats, Floats]:

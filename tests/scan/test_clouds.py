@@ -45,6 +45,7 @@ FILES = {
     ),
     "spaced decimal commas": PLAIN.replace(".", ",").encode(),
     "empty rows": ("x,y,z\n" + rows("{x},{y},{z}\n,,") + "NA,NA,NA\n").encode(),
+    "units and a missing first value": ("z,x,y\nm,m,m\n,1,2\n" + rows("{z},{x},{y}")).encode(),
     "pts": ("80\n" + rows("{x} {y} {z} -5 0 0 0") + "0\n").encode(),
     "ascii ply": (PLY.format("ascii", 80, XYZ) + PLAIN + "3 0 1 2\n").encode(),
     "big-endian ply": PLY.format("binary_big_endian", 80, XYZ).encode()
@@ -132,11 +133,12 @@ def test_a_truncated_file_is_named_so(tmp_path, suffix, kept):
     [
         (PLAIN + "1.5 2", "line 81: '1.5 2' lacks x, y or z"),
         (PLAIN + "1 2 x3\n" + PLAIN, "line 81: 'x3' is not a number"),
+        ("x y z\nca.1 2 3\n" + PLAIN, "line 2: 'ca.1' is not a number"),
         ("90\n" + PLAIN, "promises 90 points, but it holds 80"),
         (PLY.format("ascii", POINT_LIMIT + 1, XYZ), "over the limit"),
         (f"{POINT_LIMIT + 1}\n" + PLAIN, "over the limit"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_faults_are_placed(tmp_path, content, message):
     with pytest.raises(InputError, match=message):

@@ -187,11 +187,11 @@ def _read_head(path: Path) -> _Head:
         lines.pop()
     first, delimiter, comma = _first_row(path, lines)
     rows = [cells for line in lines[first:] if any(cells := _split(line, delimiter))]
+    # A faulty first row is still a row, and is reported as one.
+    while first and _is_faulty_row(lines[first - 1], delimiter, len(rows[0])):
+        first -= 1
     above = [line.strip("\ufeff ") for line in lines[:first] if line.strip("\ufeff \t,;")]
-    # CloudCompare may put the count of points between the header and the rows.
-    header = next((line for line in reversed(above) if not line.isdecimal()), "")
-    names = _split(re.sub(r"^(#|//)+ *", "", header), delimiter)
-    columns = _named_columns(names) or _named_columns(re.split(r"[\s,;]+", " ".join(names)))
+    names, columns = _header(above, delimiter)
     # A remark may use a table's words too, but it does not have a name for every column.
     is_header = len(names) >= len(rows[0]) - 1
     if (is_header and _TABLE_WORDS.search(" ".join(names))) or _has_axes(rows, comma):
@@ -207,6 +207,22 @@ def _read_head(path: Path) -> _Head:
     promised = int(above[0]) if len(above) == 1 and above[0].isdecimal() else None
     layout = Layout(first, columns, delimiter, comma, promised)
     return _Head(layout, named, rows, len(content) / len(rows))
+
+
+def _is_faulty_row(line: str, delimiter: str | None, width: int) -> bool:
+    cells = _split(line, delimiter)
+    return len(cells) == width and sum(_number(cell, True) is not None for cell in cells) >= 2
+
+
+def _header(above: list[str], delimiter: str | None) -> tuple[list[str], tuple[int, ...] | None]:
+    """The names of the columns, and where x, y and z are. Units or a count may follow them."""
+    headers = [_split(re.sub(r"^(#|//)+ *", "", line), delimiter) for line in reversed(above)]
+    for names in headers:
+        if columns := _named_columns(names) or _named_columns(
+            re.split(r"[\s,;]+", " ".join(names))
+        ):
+            return names, columns
+    return (headers[0] if headers else []), None
 
 
 def _counts_rows(rows: list[list[str]]) -> bool:
