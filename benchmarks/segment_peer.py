@@ -56,7 +56,9 @@ def timed(command: list[object], folder: Path) -> tuple[float, float]:
     start, used = time.perf_counter(), children_s()
     environment = os.environ | {"MPLBACKEND": "Agg"}
     words = list(map(str, command))
-    subprocess.run(words, cwd=folder, env=environment, check=True, stdout=subprocess.DEVNULL)
+    result = subprocess.run(words, cwd=folder, env=environment, capture_output=True, text=True)
+    if result.returncode:
+        sys.exit(result.stderr)
     return time.perf_counter() - start, children_s() - used
 
 

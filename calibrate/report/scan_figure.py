@@ -40,7 +40,8 @@ def save_scan_figure(result: Segmentation, path: Path, name: str) -> None:
         )
         for left in (_LEFT_IN, _LEFT_IN + panel_in[0] + _GAP_IN)
     )
-    cloud.plot(*points.T, ".", color="#444444", markersize=0.9, markeredgewidth=0)
+    dot_size = float(np.clip(300 / np.sqrt(len(points)), 0.9, 2.2))
+    cloud.plot(*points.T, ".", color="#444444", markersize=dot_size, markeredgewidth=0)
     _draw_orders(cylinders, tree)
     for axes, title in (
         (cloud, f"{quality['points']:,} points"),
