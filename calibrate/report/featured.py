@@ -73,7 +73,7 @@ def tree_views(study: Study, featured: Sequence[Featured]) -> list[View]:
     for number in _drawn_targets(study):
         target = study.targets[number]
         assert target.tree is not None
-        age = f"{target.age} years" if target.age else "matched by height"
+        age = _years(target.age) if target.age else "matched by height"
         kind = "Simulated target" if target.simulated else "Measured"
         panes = [Pane(target.tree, kind, age)]
         for each in featured:
@@ -125,7 +125,11 @@ def _pane(grown: Regrown, age: int, label: str) -> Pane:
     reached = age if age in grown.trees else max(grown.trees)
     ended = grown.ending.partition(" ")[0] if reached == max(grown.values.index, default=0) else ""
     then = f", then {ended}" if ended in ("dead", "oversize") else ""
-    return Pane(grown.trees[reached], label, f"simulated, {reached} years{then}")
+    return Pane(grown.trees[reached], label, f"simulated, {_years(reached)}{then}")
+
+
+def _years(age: int) -> str:
+    return "1 year" if age == 1 else f"{age} years"
 
 
 def _drawn_targets(study: Study) -> list[int]:

@@ -54,13 +54,14 @@
     return trace;
   }
 
-  function traces(tree, size) {
+  function traces(tree, size, pixels) {
+    const needlePixels = Math.min(Math.max((0.04 * pixels) / size, 2), 5);
     const segments = segmentsOf(tree);
     // Wood thinner than a pixel would vanish as a solid, so all of it is also drawn as lines.
     return [
       solids(segments.slice(0, MOST_SOLID).filter((each) => each.radius > size / 1500)),
       lines(segments.filter((each) => !each.inLeaf), data.colours.wood, 1.5),
-      lines(segments.filter((each) => each.inLeaf), data.colours.needles, Math.min(Math.max(25 / size, 2.5), 6)),
+      lines(segments.filter((each) => each.inLeaf), data.colours.needles, needlePixels),
     ].filter((trace) => trace.x.length);
   }
 
@@ -107,7 +108,7 @@
     }));
     await Promise.all([...stage.querySelectorAll(".plot")].map(async (plot, number) => {
       const options = { displayModeBar: false, scrollZoom: false, responsive: true };
-      await Plotly.newPlot(plot, traces(trees[number], height), layout(plot, height, reach), options);
+      await Plotly.newPlot(plot, traces(trees[number], height, plot.clientHeight), layout(plot, height, reach), options);
       plot.on("plotly_relayouting", (change) => turnOthers(plot, change));
       plot.on("plotly_relayout", (change) => turnOthers(plot, change));
     }));
