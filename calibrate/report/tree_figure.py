@@ -33,7 +33,9 @@ def draw_tree(axes: Axes, tree: Tree, *, by_order: bool = True, offset_m: float 
         )
     outlines = np.stack([start - across, start + across, end + across, end - across], axis=1)
     axes.add_collection(
-        PolyCollection(list(outlines), facecolors=colours, edgecolors=colours, linewidths=0.35)
+        PolyCollection(
+            list(outlines), facecolors=colours, edgecolors=colours, linewidths=0.35, snap=False
+        )
     )
     axes.set_aspect("equal")
     axes.autoscale_view()
