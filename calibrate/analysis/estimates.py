@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from calibrate.arrays import Floats
 from calibrate.errors import InputError
 from calibrate.experiment.calibration import tree_seed
 from calibrate.experiment.evaluation import Request
-from calibrate.experiment.folder import Run, reading
+from calibrate.experiment.folder import Run
 from calibrate.experiment.runner import evaluator_of
 from calibrate.experiment.space import Free
 from calibrate.loss.scorer import OK
@@ -40,21 +39,23 @@ _FINEST, _FARTHEST = 1e-3, 1e3  # likewise
 _AT_BOUND = 1e-4
 
 
-def parameter_estimates(folder: str | Path) -> pd.DataFrame:
+def has_estimates(run: Run) -> bool:
+    return run.study.settings.search.method == "least-squares"
+
+
+def parameter_estimates(run: Run) -> pd.DataFrame:
     """A row for each fitted parameter of each combination and weight set, at its best fit.
 
     A stepwise parameter has an interval in place of a standard error: the values that give the
     same fit while the others are held. `note` is empty where the data fix a parameter well.
     """
-    with reading(Path(folder)) as run:
-        run.load_plugins()
-        rows = [
-            {"rules": rules, "weights": weights} | row
-            for weights in run.weights()
-            for rules in run.study.spaces
-            if (fit := best_fit(run, rules, weights))
-            for row in _Estimator(run, fit).rows()
-        ]
+    rows = [
+        {"rules": rules, "weights": weights} | row
+        for weights in run.weights()
+        for rules in run.study.spaces
+        if (fit := best_fit(run, rules, weights))
+        for row in _Estimator(run, fit).rows()
+    ]
     return pd.DataFrame(rows, columns=COLUMNS)
 
 

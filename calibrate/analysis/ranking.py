@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.uncertainty import CONFIDENCE, Levels, estimate_levels
+from calibrate.analysis.uncertainty import CONFIDENCE, NEGLIGIBLE_GAP, Levels, estimate_levels
 
 _MOST_NAMED = 4
+_MANY_LATE = 1 / 3
 _MOST_REPLICATES_ADVISED = 100
 
 
@@ -51,44 +52,55 @@ def rank(replicates: pd.DataFrame, terms: Sequence[str]) -> tuple[pd.DataFrame, 
     return ranking, levels
 
 
-def verdict(ranking: pd.DataFrame, levels: Levels | None, replicates: pd.DataFrame) -> str:
+def verdict(
+    ranking: pd.DataFrame, levels: Levels | None, replicates: pd.DataFrame, *, finished: bool = True
+) -> str:
     """One plain sentence on what the data supports, and one on what would settle it."""
+    finding, advice = _finding(ranking, levels, replicates)
+    late = int((~replicates["converged"]).sum())
+    improving = f"{late} of {len(replicates)} searches were still improving"
+    if not finished:
+        return f"Provisional, since the run is unfinished: {finding} Run it to its end."
+    if late >= _MANY_LATE * len(replicates) and levels:
+        return f"{finding} {improving}, so raise evaluations first."
+    return " ".join(filter(None, [finding, advice, f"{improving}." * bool(late)]))
+
+
+def _finding(
+    ranking: pd.DataFrame, levels: Levels | None, replicates: pd.DataFrame
+) -> tuple[str, str]:
     first, count = ranking["rules"].iloc[0], len(ranking)
     tied = ranking.loc[ranking["among_best"], "rules"].tolist()
     if (replicates["best_status"] != "ok").all():
         return (
-            "No search grew a tree that lived to meet every target, so the ranking only shows "
-            "which came nearest. Widen the bounds, or check the targets' ages and heights."
+            "No search grew a tree that met every target, so the ranking only shows which came near.",
+            "Widen the bounds, or check the targets' ages and heights.",
         )
     if count == 1:
-        return f"Only {first} was fitted, so there is nothing to rank it against."
+        return f"Only {first} was fitted, so there is nothing to rank it against.", ""
     if levels is None:
         return (
-            f"{first} has the lowest loss, but with one search for each combination that may be "
-            "luck. Raise replicates to 3 or more to find out."
+            f"{first} has the lowest loss, but with one search for each that may be luck.",
+            "Raise replicates to 3 or more to find out.",
         )
-    late = int((~replicates["converged"]).sum())
-    caution = f"{late} of {len(replicates)} searches were still improving"
     if len(tied) == 1:
-        found = (
-            f"{first} fits best, ahead of every other combination ({CONFIDENCE:.0%} confidence)."
-        )
-        return f"{found} {caution}, so raise evaluations to confirm it." if late else found
+        return f"{first} fits best, ahead of every other ({CONFIDENCE:.0%} confidence).", ""
     if len(tied) == count:
-        found = f"The data shows no difference between the {count} combinations."
+        finding = f"The data shows no difference between the {count} combinations."
     elif len(tied) <= _MOST_NAMED:
-        found = f"{', '.join(tied[:-1])} and {tied[-1]} cannot be told apart; the rest are beaten."
+        finding = (
+            f"{', '.join(tied[:-1])} and {tied[-1]} cannot be told apart; the rest are beaten."
+        )
     else:
-        found = f"No single winner: {len(tied)} of the {count} cannot be told from the best."
-    advice = _what_would_settle(ranking, levels)
-    return f"{found} {advice}" + (f"; {caution}, so raise evaluations first." if late else ".")
+        finding = f"No single winner: {len(tied)} of the {count} cannot be told from the best."
+    return finding, _what_would_settle(ranking, levels)
 
 
 def _what_would_settle(ranking: pd.DataFrame, levels: Levels) -> str:
     gap, have = levels.mean[1] - levels.mean[0], int(ranking["replicates"].iloc[:2].min())
     # Four standard errors: the margin of the set, and enough again to clear it four times in five.
     variance = have * (levels.error[:2] ** 2).sum()
-    if gap > 0 and 16 * variance < _MOST_REPLICATES_ADVISED * gap**2:
+    if gap > NEGLIGIBLE_GAP and 16 * variance < _MOST_REPLICATES_ADVISED * gap**2:
         needed = max(math.ceil(16 * variance / gap**2), have + 2)
-        return f"About {needed} replicates would separate the first two, if their gap is real"
-    return "The first two are so close that other measurements, not more replicates, are needed"
+        return f"About {needed} replicates would separate the first two, if their gap is real."
+    return "The first two are so close that it would take other measurements to separate them."

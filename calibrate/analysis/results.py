@@ -26,6 +26,7 @@ class Results:
     replicates : a row for each search
     weights : the weight of each term in each set
     notes : what to know before trusting the rest
+    estimates : from `run` by least squares, each parameter with its standard error or interval
     """
 
     verdicts: Mapping[str, str]
@@ -35,6 +36,7 @@ class Results:
     replicates: pd.DataFrame
     weights: Mapping[str, Mapping[str, float]]
     notes: Sequence[str]
+    estimates: pd.DataFrame | None = None
 
 
 def gather_results(runs: Sequence[Run]) -> Results:
@@ -62,9 +64,9 @@ def gather_results(runs: Sequence[Run]) -> Results:
         own = own[own["finished"] | ~own.groupby("rules")["finished"].transform("any")]
         ranking, levels = rank(own, terms)
         rankings.append(ranking)
-        verdicts[name] = verdict(ranking, levels, own)
-        if not all(map(_is_complete, runs, tables)):
-            verdicts[name] = f"Provisional, since the run is unfinished: {verdicts[name]}"
+        verdicts[name] = verdict(
+            ranking, levels, own, finished=all(map(_is_complete, runs, tables))
+        )
         rows = usefulness.rule_usefulness(ranking, levels, baskets, terms)
         by_rule += [{"weights": name} | row for row in rows]
         rows = usefulness.addition_usefulness(ranking, levels, baskets)

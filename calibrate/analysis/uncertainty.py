@@ -14,6 +14,8 @@ from scipy import special
 from calibrate.arrays import Flags, Floats
 
 CONFIDENCE = 0.95
+# However precisely it is known, a smaller gap in log loss names no winner.
+NEGLIGIBLE_GAP = 0.01
 _DRAWS = 10_000
 _FLOOR = 1e-12
 _MOST_BORROWED_DEGREES = 4.0
@@ -54,7 +56,7 @@ class Levels:
         # Two-sided, so that of two equal models neither is named; Bonferroni over the rivals.
         risk = (1 - CONFIDENCE) / (2 * max(len(self.mean) - 1, 1))
         margin = special.stdtrit(degrees, 1 - risk) * np.sqrt(pair)
-        return (self.mean[:, None] - self.mean <= margin + 1e-9).all(axis=1)
+        return (self.mean[:, None] - self.mean <= np.maximum(margin, NEGLIGIBLE_GAP)).all(axis=1)
 
 
 def estimate_levels(samples: Sequence[Sequence[float]]) -> Levels | None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from calibrate.analysis.estimates import has_estimates, parameter_estimates
 from calibrate.analysis.fits import write_best_sets
 from calibrate.analysis.results import Results, gather_results
 from calibrate.atomic import replacing
@@ -71,8 +72,11 @@ def run(
         files = [write_best_sets(opened, *pair) for pair in pairs]
         results = replace(results, ranking=results.ranking.assign(best_file=files))
         write_table(results.ranking, opened.folder / "ranking.csv")
-        for name in ("usefulness", "additions", "replicates"):
-            write_table(getattr(results, name), opened.folder / "tables" / f"{name}.csv")
+        if has_estimates(opened):
+            results = replace(results, estimates=parameter_estimates(opened))
+        for name in ("usefulness", "additions", "replicates", "estimates"):
+            if (table := getattr(results, name)) is not None:
+                write_table(table, opened.folder / "tables" / f"{name}.csv")
         if report:
             from calibrate.report.page import write_page
 

@@ -123,7 +123,9 @@ def with_targets(plan: Study, path: Path) -> Study:
                 f'({", ".join(terms)}); use "{BALANCED}" or weights of your own'
             )
     if missing := [f"{term} ({TERMS[term]})" for term in PAPER_TERMS if term not in terms]:
-        notes.append(f"left out of the loss, since no target supplies them: {', '.join(missing)}")
+        notes.append(
+            f"left out of the loss, since no target can be scored by them: {', '.join(missing)}"
+        )
     if len(study.folds()) == 1:
         left_out = settings.search.validation
         raise InputError(f"{path}: search.validation: there is only one {left_out} to leave out")

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
-from calibrate.analysis.estimates import parameter_estimates
+from calibrate.analysis.estimates import has_estimates, parameter_estimates
 from calibrate.analysis.fits import Fit
 from calibrate.errors import warn
 from calibrate.experiment.folder import Run
@@ -33,13 +33,15 @@ def fitted_values(run: Run, fits: dict[str, Fit], output: Output) -> dict[str, A
     return {"fitted_values": tables.frame_table(values), "parameter_sets": sets}
 
 
-def fitted_trees(run: Run, fits: dict[str, Fit], output: Output) -> dict[str, Any]:
+def fitted_trees(
+    run: Run, fits: dict[str, Fit], estimates: pd.DataFrame | None, output: Output
+) -> dict[str, Any]:
     study = run.study
     try:
         grown = [featured.grow_featured(study, label, fit) for label, fit in fits.items()]
         curves = fit_figures.curve_table(run, grown)
-        has_errors = study.settings.search.method == "least-squares"
-        estimates = parameter_estimates(run.folder) if has_errors else None
+        if estimates is None and has_estimates(run):
+            estimates = parameter_estimates(run)
     except Exception as error:  # A user's model may be missing here, and the ranking still stands.
         output.notes.append(f"the fitted trees could not be grown again, and are left out: {error}")
         warn(output.notes[-1])

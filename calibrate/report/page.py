@@ -43,7 +43,8 @@ def write_page(run: Run, results: Results | None = None) -> Path:
         fits = featured.featured_fits(run, results)
         with figure_style():
             content |= _searches(run, results, output)
-            content |= fitted_values(run, fits, output) | fitted_trees(run, fits, output)
+            content |= fitted_values(run, fits, output)
+            content |= fitted_trees(run, fits, results.estimates, output)
             content["diagnoses"] = _diagnoses(run, output)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("calibrate.report"),

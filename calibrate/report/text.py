@@ -10,6 +10,7 @@ from calibrate.analysis.results import Results
 from calibrate.analysis.uncertainty import CONFIDENCE
 
 _WIDTH = 100
+_MOST_TERMS_SHOWN = 7  # More would not fit a terminal; ranking.csv has them all.
 _TABLES = ("ranking", "usefulness", "additions", "replicates")
 
 
@@ -41,6 +42,13 @@ def _weight_set(results: Results, name: str) -> str:
         textwrap.fill(results.verdicts[name], _WIDTH),
         _ranking(ranking, [term for term, weight in weights.items() if weight]),
     ]
+    if results.estimates is not None:
+        own = results.estimates[results.estimates["weights"] == name].drop(columns="weights")
+        parts.append(
+            own.dropna(axis=1, how="all").to_string(
+                index=False, na_rep="", float_format="{:.4g}".format
+            )
+        )
     if len(usefulness):
         title = "Usefulness of each rule, in % of the mean loss; positive is better"
         parts.append(f"{title}\n{_worth(usefulness, 'rule', 'term')}")
@@ -63,7 +71,7 @@ def _ranking(ranking: pd.DataFrame, terms: list[str]) -> str:
             cells["P(best)"] = f"{row['chance_best']:.0%}"
         if "held_out_loss" in row:
             cells["held out"] = f"{row['held_out_loss']:#.3g}"
-        for term in terms:
+        for term in terms if len(terms) <= _MOST_TERMS_SHOWN else ():
             spread = row[f"{term}_sd"]
             cells[term] = f"{row[term]:.2g}" + ("" if pd.isna(spread) else f" ({spread:.1g})")
         rows.append(cells | {"converged": f"{row['converged']}/{row['replicates']}"})

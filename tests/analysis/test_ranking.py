@@ -91,6 +91,7 @@ def test_usefulness_is_the_papers_definition():
         ({"a": [1, 1.1, 0.9], "b": [3, 3.1, 2.9]}, "a fits best"),
         ({"a": [1, 1.3, 0.8], "b": [1.1, 1.4, 0.9]}, "no difference"),
         ({"a": [1, 1, 1], "b": [1, 1, 1]}, "no difference"),
+        ({"a": [1, 1.0001, 1], "b": [1.005, 1.005, 1.0051]}, "no difference"),
         ({"a": [0, 0], "b": [1, 1.2]}, "a fits best"),
         ({"a": [1, 1.1, 0.9], "b": [1, 1.1, 1], "c": [5, 5.5, 6]}, "a and b cannot be told apart"),
         ({"a": [1], "b": [2]}, "may be luck"),

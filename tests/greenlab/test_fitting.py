@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import calibrate
-from calibrate.analysis.estimates import CANNOT_FIX, parameter_estimates
+from calibrate.analysis.estimates import CANNOT_FIX
 from calibrate.api.experiments import check_experiment
 from calibrate.errors import InputError
 from calibrate.models.sets import load_set
@@ -37,8 +37,8 @@ def example(name, folder, changes):
 
 def fit(experiment):
     folder = experiment.parent / "run"
-    calibrate.run(experiment, folder, jobs=1, progress=False, report=False)
-    return parameter_estimates(folder).set_index("parameter")
+    results = calibrate.run(experiment, folder, jobs=1, progress=False, report=False)
+    return results.estimates.set_index("parameter")
 
 
 def test_shipped_table_is_the_models_own(tmp_path):

@@ -2,7 +2,6 @@ import pandas as pd
 import pytest
 
 import calibrate
-from calibrate.analysis.estimates import parameter_estimates
 from calibrate.models.peach.model import Peach
 from calibrate.models.sets import load_set, with_values
 
@@ -25,6 +24,8 @@ def test_three_parameters_are_recovered_from_a_simulated_season(tmp_path):
         parameters.fixed = {{ apex_stopping = 0, summer_branching = 0 }}
         search = {{ method = "least-squares", evaluations = 50, replicates = 1, seeds = 2 }}
         """)
-    calibrate.run(tmp_path / "fit.toml", tmp_path / "run", jobs=1, progress=False, report=False)
-    estimates = parameter_estimates(tmp_path / "run").set_index("parameter")["estimate"]
+    results = calibrate.run(
+        tmp_path / "fit.toml", tmp_path / "run", jobs=1, progress=False, report=False
+    )
+    estimates = results.estimates.set_index("parameter")["estimate"]
     assert estimates.to_dict() == pytest.approx(truth, rel=0.05)
