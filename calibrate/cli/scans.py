@@ -41,7 +41,9 @@ def segment(
     # The libraries make a million lasting objects as they load, and little else is made.
     gc.set_threshold(200_000)
     from calibrate.api.scans import segment_each
+    from calibrate.formats.clouds.open3d_library import leave_out_web_viewer
 
+    leave_out_web_viewer()
     given = {
         "mass_kg_per_m": mass_kg_per_m,
         "area_m2_per_kg": area_m2_per_kg,

@@ -48,6 +48,7 @@ def save_scan_figure(result: Segmentation, path: Path, name: str) -> None:
         (cylinders, f"{len(tree):,} cylinders"),
     ):
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="distance (m)")
+        axes.locator_params(nbins=5)
         axes.set_title(title, fontsize=9, y=1)
         axes.spines[["top", "right"]].set_visible(False)
     cloud.set_ylabel("height (m)")
@@ -67,7 +68,7 @@ def save_scan_figure(result: Segmentation, path: Path, name: str) -> None:
         parse_math=False,
     )
     with replacing(path) as partial:
-        figure.savefig(partial, dpi=130, pil_kwargs={"compress_level": 3})
+        figure.savefig(partial, dpi=130, pil_kwargs={"compress_level": 1})
 
 
 def _draw_orders(axes: Axes, tree: Tree) -> None:
@@ -79,4 +80,8 @@ def _draw_orders(axes: Axes, tree: Tree) -> None:
     shade = np.minimum(tree.order, len(ORDER_COLOURS)) - 1
     for index in np.unique(shade)[::-1]:
         outline = Outline.make_compound_path_from_polys(corners[shade == index])
-        axes.add_artist(PathPatch(outline, color=ORDER_COLOURS[index], linewidth=0.35, snap=False))
+        axes.add_artist(
+            PathPatch(
+                outline, color=ORDER_COLOURS[index], linewidth=0.35, joinstyle="bevel", snap=False
+            )
+        )

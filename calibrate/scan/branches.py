@@ -8,7 +8,7 @@ import numpy as np
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.compiled import kernel
 from calibrate.scan.centring import Stations, Surroundings, centre_path
-from calibrate.scan.cover import Cover, nearest_neighbours
+from calibrate.scan.cover import FEWEST_POINTS, Cover, nearest_neighbours
 from calibrate.scan.fitting import band_m
 from calibrate.scan.grid import build_grid, in_ball
 from calibrate.scan.leader import with_leader
@@ -46,10 +46,14 @@ class _Claims(NamedTuple):
 
 def grow_skeleton(cover: Cover, trunk: Trunk) -> tuple[Skeleton, float]:
     """Return the skeleton, and the share of the standing patches that no path reaches."""
-    patches = cover.patches[trunk.standing]
-    count, step_m = len(patches), trunk.step_m
-    longest_gap_m = max(0.06 * float(np.ptp(patches[:, 2])), 10 * cover.spacing_m)
-    links = link_patches(patches, cover.normals[trunk.standing], longest_gap_m)
+    step_m = trunk.step_m
+    longest_gap_m = max(
+        0.06 * float(np.ptp(cover.patches[trunk.standing, 2])), 10 * cover.spacing_m
+    )
+    rows = np.flatnonzero(trunk.standing & ~_on_bare_bole(cover, trunk))
+    patches, count = cover.patches[rows], len(rows)
+    usual_m = float(np.median(cover.spacings_m[trunk.standing]))
+    links = link_patches(patches, cover.normals[rows], usual_m, longest_gap_m)
     grid = build_grid(patches, 2 * step_m)
     free, queued = np.ones(count, bool), np.zeros(count, bool)
     around = Surroundings(grid, links.touching, links.spacing_m, free, np.arange(count), queued)
@@ -65,7 +69,7 @@ def grow_skeleton(cover: Cover, trunk: Trunk) -> tuple[Skeleton, float]:
     stem = Stations(trunk.centre, trunk.radius_m, np.ones_like(trunk.bridged), trunk.bridged)
     stem = with_leader(around, stem, paths_from(stem), step_m)
     paths = paths_from(stem)
-    unreached = float((free & (paths.entry < 0)).mean())
+    unreached = float((free & (paths.entry < 0)).sum() / trunk.standing.sum())
     # No step of a path is traced twice, which bounds the number of stations.
     behind = np.where(
         paths.previous[:, None] < 0, stem.centre[paths.entry], patches[paths.previous]
@@ -86,6 +90,17 @@ def grow_skeleton(cover: Cover, trunk: Trunk) -> tuple[Skeleton, float]:
     tips = tips[np.argsort(-paths.length_m[tips], kind="stable")]
     used = _trace(around, claims, paths, tips, skeleton, len(stem.centre), step_m)
     return Skeleton._make(column[:used].copy() for column in skeleton), unreached
+
+
+def _on_bare_bole(cover: Cover, trunk: Trunk) -> Flags:
+    """The patches well inside the stem's sleeve. They can be most of a cloud, and need no links."""
+    bole = trunk.centre[: 3 * len(trunk.centre) // 4]
+    radius_m = trunk.radius_m[: len(bole)]
+    height = cover.patches[:, 2]
+    x, y, within_m = (np.interp(height, bole[:, 2], v) for v in (*bole.T[:2], 1.1 * radius_m))
+    inside = np.hypot(cover.patches[:, 0] - x, cover.patches[:, 1] - y) < within_m
+    inside &= height < bole[-1, 2]
+    return inside & ((trunk.standing & ~inside).sum() >= FEWEST_POINTS)
 
 
 @kernel

@@ -15,6 +15,7 @@ from calibrate.tree.table import Tree
 
 _LONGEST_M = 0.5
 _HEADING_STATIONS = 4
+_RIVAL_STATIONS = 20
 _RADIUS_CHANGE = 0.08
 _STUB_SHARE = (
     0.02  # Scatter round so small a limb is bark or lichen, and must not set the crown base.
@@ -32,7 +33,8 @@ def join_stations(skeleton: Skeleton, wood: Wood, step_m: float) -> Internodes:
     centre = wood.centre
     parent = _gather_whorls(skeleton, wood.radius_m, step_m)
     length_m = np.linalg.norm(centre - centre[np.maximum(parent, 0)], axis=1)
-    heir = _heirs(parent, skeleton.branch, centre, subtree_totals(parent, length_m))
+    borne_m = subtree_totals(parent, length_m)
+    heir = _heirs(parent, centre, borne_m * _precedence(skeleton, wood.radius_m))
     # The axis is less certain where needles hide it.
     bend_m = 0.2 * step_m + 0.03 * wood.radius_m + 0.3 * wood.foliage.sleeve_m
     order, cylinder, tip = _divide(parent, heir, centre, wood.radius_m, bend_m)
@@ -84,8 +86,22 @@ def _gather_whorls(skeleton: Skeleton, radius_m: Floats, step_m: float) -> Integ
     return parent
 
 
+def _precedence(skeleton: Skeleton, radius_m: Floats) -> Floats:
+    """The stem goes on as it was followed, unless it forks and the other limb bears far more."""
+    on_stem = skeleton.branch == 0
+    precedence = np.where(on_stem, 2e9, 1.0)
+    for first in np.flatnonzero(~on_stem & on_stem[skeleton.parent]):
+        ahead = first + _RIVAL_STATIONS
+        if ahead < len(radius_m) and skeleton.branch[ahead] == first and skeleton.hollow[ahead]:
+            span = skeleton.centre[ahead] - skeleton.centre[first]
+            stem_m = radius_m[min(skeleton.parent[first] + _RIVAL_STATIONS, on_stem.sum() - 1)]
+            if span[2] > 0.8 * np.linalg.norm(span) and radius_m[ahead] > 0.8 * stem_m:
+                precedence[first] = 1e9
+    return precedence
+
+
 @kernel
-def _heirs(parent: Integers, branch: Integers, centre: Floats, borne_m: Floats) -> Integers:
+def _heirs(parent: Integers, centre: Floats, borne_m: Floats) -> Integers:
     """The child that carries each station's axis on: the one that bears most and turns least."""
     count = len(parent)
     heir, merit = np.full(count, -1), np.full(count, -1.0)
@@ -97,7 +113,7 @@ def _heirs(parent: Integers, branch: Integers, centre: Floats, borne_m: Floats) 
             ahead = heir[ahead] if heir[ahead] >= 0 else ahead
         coming = unit(minus(row(centre, fork), row(centre, behind)))
         going = unit(minus(row(centre, ahead), row(centre, fork)))
-        claim = borne_m[i] * (1 + dot(coming, going)) ** 4 if branch[i] else np.inf
+        claim = borne_m[i] * (1.05 + dot(coming, going)) ** 4
         if claim > merit[fork]:
             heir[fork], merit[fork] = i, claim
     return heir

@@ -23,6 +23,7 @@ class Links(NamedTuple):
 
     touching: Integers  # (n, 12): the nearest patches, with -1 for those across a gap
     spacing_m: Floats  # at each patch
+    usual_m: float
     pairs: Integers  # (2, n): neighbours and bridges
     cost: Floats  # of each pair
 
@@ -33,7 +34,8 @@ class Paths(NamedTuple):
     length_m: Floats
 
 
-def link_patches(patches: Floats, normals: Floats, longest_gap_m: float) -> Links:
+def link_patches(patches: Floats, normals: Floats, usual_m: float, longest_gap_m: float) -> Links:
+    """`usual_m` is the spacing of the whole tree's patches."""
     rows, distance_m = nearest_neighbours(patches, patches, _NEIGHBOURS + 1)
     neighbours, distance_m = np.ascontiguousarray(rows[:, 1:]), distance_m[:, 1:]
     spacing_m = distance_m[:, _SPACING_NEIGHBOUR - 1].copy()
@@ -49,8 +51,8 @@ def link_patches(patches: Floats, normals: Floats, longest_gap_m: float) -> Link
     pairs, length_m = pairs[:, length_m <= longest_gap_m], length_m[length_m <= longest_gap_m]
     turn = 1 - abs(np.einsum("ik,ijk->ij", normals, normals[neighbours])).mean(axis=1)
     roughness = np.clip((turn / _ROUGH_TURN) ** 2, _SMOOTHEST, 1)[pairs].max(axis=0)
-    cost = _cost(length_m, spacing_m[pairs].mean(axis=0), float(np.median(spacing_m)), roughness)
-    return Links(np.where(close, neighbours, -1), spacing_m, pairs, cost)
+    cost = _cost(length_m, spacing_m[pairs].mean(axis=0), usual_m, roughness)
+    return Links(np.where(close, neighbours, -1), spacing_m, usual_m, pairs, cost)
 
 
 def _cost(length_m: Floats, spacing_m: Floats, usual_m: float, roughness: Floats | float) -> Floats:
@@ -125,7 +127,7 @@ def cheapest_paths(
     longest_gap_m: float,
 ) -> Paths:
     """Dijkstra over the free patches. Each may also jump its gap to its nearest stem station."""
-    count, usual_m = len(free), float(np.median(links.spacing_m))
+    count, usual_m = len(free), links.usual_m
     usable = free[links.pairs[0]] & free[links.pairs[1]]
     jumping = np.flatnonzero(free & (gap_m < longest_gap_m))
     pairs = np.hstack([links.pairs[:, usable], [np.full(len(jumping), count), jumping]])

@@ -16,6 +16,7 @@ _LAYERS = 25
 _SEEDS_A_LAYER = 16
 _TRIALS = 30
 _VOTERS = 80
+_PLENTY_VOTES = 100
 _POINTS_A_SECTION = 599
 _TRACK_LIMIT = 25
 _THICKEST_RADIUS_M = 2.0
@@ -138,7 +139,7 @@ def _guess(
     points, here = grid.points, row(grid.points, seed)
     best, most = Cylinder(here, (0.0, 0.0, 1.0), spacing_m), 0
     ball_m = 5 * spacing_m
-    while ball_m < 2.0:
+    while ball_m < 2.0 and (most < _PLENTY_VOTES or ball_m < 3 * best.radius_m):
         rows = in_ball(grid, here, ball_m, found)
         stride = len(rows) // _VOTERS + 1
         leader, leading = best, 0

@@ -14,9 +14,11 @@ from calibrate.tree.measurements import subtree_totals
 
 _THINNEST_RADIUS_M = 0.0005
 _THICKEST_SHOOT_M = 0.015
-# How many times the pipe model's radius may be believed, of a ring and of a mere scatter.
+# How many times the pipe model's radius may be believed, of a ring, of a mere scatter,
+# and of either in a tree with foliage.
 _RING_EXCESS = 3.0
 _SCATTER_EXCESS = 2.0
+_FOLIATED_EXCESS = 1.3
 
 
 class Wood(NamedTuple):
@@ -29,9 +31,13 @@ class Wood(NamedTuple):
 
 def shape_wood(skeleton: Skeleton, sections: Sections, step_m: float, needles: str) -> Wood:
     pipe_m = _pipe_radius_m(skeleton, sections)
-    solid = sections.ring & _believable(skeleton, sections.radius_m, pipe_m, step_m)
+    # A few twigs or a tuft of needles can pass for a ring, but not for a long or a likely one.
+    long = _in_long_ring(skeleton, sections.radius_m, step_m)
+    solid = sections.ring & (long | (sections.radius_m < _RING_EXCESS * pipe_m + 0.004))
     excess_m = np.where(solid | (pipe_m > _THICKEST_SHOOT_M), 0, sections.radius_m - pipe_m)
     foliage = find_foliage(skeleton, excess_m, step_m, needles)
+    if foliage.sleeve_m:
+        solid &= long | (sections.radius_m < _FOLIATED_EXCESS * pipe_m + 0.002)
     # Range noise widens a twig that is too thin to show as a ring.
     sharpened_m = np.sqrt(np.maximum(sections.radius_m**2 - sections.noise_m**2, 0))
     seen_m = np.where(solid, sections.radius_m, sharpened_m)
@@ -41,7 +47,7 @@ def shape_wood(skeleton: Skeleton, sections: Sections, step_m: float, needles: s
         # A stem that is lost among foliage tapers on from where it was last seen.
         hidden[stem] = ~solid[stem]
         pipe_m[stem] *= np.interp(stem, fitted, seen_m[fitted] / pipe_m[fitted]).clip(max=2)
-    ceiling_m = _SCATTER_EXCESS * pipe_m + (0 if foliage.sleeve_m else 0.004)
+    ceiling_m = _FOLIATED_EXCESS * pipe_m if foliage.sleeve_m else _SCATTER_EXCESS * pipe_m + 0.004
     wanted_m = np.select(
         [solid, hidden], [seen_m, pipe_m], np.clip(seen_m, 0.4 * pipe_m, ceiling_m)
     )
@@ -66,11 +72,9 @@ def _pipe_radius_m(skeleton: Skeleton, sections: Sections) -> Floats:
     return np.quantile(sections.radius_m[known] / root_borne[known], 0.25) * root_borne
 
 
-def _believable(skeleton: Skeleton, radius_m: Floats, pipe_m: Floats, step_m: float) -> Flags:
-    """A few twigs or a tuft of needles can pass for a ring, but not for a long or a likely one."""
+def _in_long_ring(skeleton: Skeleton, radius_m: Floats, step_m: float) -> Flags:
     run = np.cumsum(~skeleton.hollow | (skeleton.branch == np.arange(len(radius_m))))
-    long = np.bincount(run, skeleton.length_m)[run] > np.maximum(12 * radius_m, 25 * step_m)
-    return long | (radius_m < _RING_EXCESS * pipe_m + 0.004)
+    return np.bincount(run, skeleton.length_m)[run] > np.maximum(12 * radius_m, 25 * step_m)
 
 
 def _without_tufts(skeleton: Skeleton, centre: Floats, foliage: Foliage) -> Floats:

@@ -68,7 +68,7 @@ def test_taper_is_isotonic_regression_capped_by_the_parent(seed):
 def test_paths_cross_a_gap_up_to_the_limit(longest_gap_m, reached):
     x = np.append(np.arange(50), np.arange(80, 130)) / 100
     patches, normals = np.outer(x, [1.0, 0, 0]), np.tile([0, 0, 1.0], (100, 1))
-    links = link_patches(patches, normals, longest_gap_m)
+    links = link_patches(patches, normals, 0.02, longest_gap_m)
     paths = cheapest_paths(patches, links, np.ones(100, bool), np.zeros(100, int), x, 0.005)
     assert (paths.entry == 0).sum() == reached
     np.testing.assert_allclose(paths.length_m[:reached], x[:reached])
