@@ -73,7 +73,7 @@ def _finding(
     tied = ranking.loc[ranking["among_best"], "rules"].tolist()
     if (replicates["best_status"] != "ok").all():
         return (
-            "No search grew a tree that met every target, so the ranking only shows which came near.",
+            "No search grew a tree that met every target, so this only shows which came near.",
             "Widen the bounds, or check the targets' ages and heights.",
         )
     if count == 1:

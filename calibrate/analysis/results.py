@@ -116,7 +116,9 @@ def _common_ground(
 
     def question(run: Run) -> Any:
         loss = run.study.settings.loss.model_dump(exclude={"weights"})
-        return loss, [(target.age, target.values) for target in run.study.targets]
+        return loss, [
+            (target.age, target.values, target.by_longest_path) for target in run.study.targets
+        ]
 
     first = runs[0]
     weights: dict[str, Mapping[str, float]] = {}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrate.errors import InputError, warn
+from calibrate.errors import InputError, unknown_name, warn
 from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.formats.trees import read_tree
 from calibrate.loss.comparison import Comparison, Observer
@@ -18,6 +18,7 @@ from calibrate.models.protocol import Stage
 from calibrate.tree import measurements
 from calibrate.tree.table import Tree
 
+ORDERS = ("given", "longest-path")
 Weights = str | Mapping[str, float]
 
 
@@ -33,18 +34,28 @@ def tree_loss(
     weights: Weights = "standard",
     density: str = "rings",
     density_sigma_m: float = 0.3,
+    orders: str = "given",
 ) -> dict[str, float | None]:
     """The weighted terms of Eq. 12 between two trees, and their `total`.
 
     A term is None, and left out of the total, if the needles that it needs are unknown.
+    `orders="longest-path"` renumbers both trees' branches as a scan sees them.
     """
     term_weights = _fixed(weights)
     if density not in ("rings", "voxel") or not 0 <= density_sigma_m <= 10:
         raise InputError("density is rings or voxel, and its sigma is from 0 to 10 m")
+    if orders not in ORDERS:
+        raise InputError(unknown_name("orders", orders, ORDERS))
     scored, reference = _as_tree(tree), _as_tree(target)
     if np.isnan(scored.needle_area_m2).all():
         reference = replace(reference, needle_area_m2=np.full(len(reference), np.nan))
-    goal = Target(label="target", age=1, values=tree_values(reference), tree=reference)
+    goal = Target(
+        label="target",
+        age=1,
+        values=tree_values(reference),
+        tree=reference,
+        by_longest_path=orders != "given",
+    )
     form = Density("voxel" if density == "voxel" else "rings", density_sigma_m)
     comparison = Comparison({0: goal}, form, {})
     residuals = comparison.residuals(Observer(Stage(age=1, tree=lambda: scored)))

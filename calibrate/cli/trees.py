@@ -31,11 +31,19 @@ def loss(
     weights: Annotated[str, typer.Option(help=_WEIGHTS_HELP)] = "standard",
     density: Annotated[str, typer.Option(help="rings, or voxel for the literal form.")] = "rings",
     sigma: Annotated[float, typer.Option(help="Smoothing of the rings, in metres.")] = 0.3,
+    orders: Annotated[
+        str, typer.Option(help="given, or longest-path for a scan's tree.")
+    ] = "given",
     as_json: AsJson = False,
 ) -> None:
     """Give the terms of Eq. 12 between two trees."""
     terms = calibrate.tree_loss(
-        tree, target, weights=_weights(weights), density=density, density_sigma_m=sigma
+        tree,
+        target,
+        weights=_weights(weights),
+        density=density,
+        density_sigma_m=sigma,
+        orders=orders,
     )
     print_values(terms, as_json)
 

@@ -1,7 +1,8 @@
 """The experiment file: its keys, their defaults, and one clear message when it is wrong."""
 
+import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
 
@@ -32,6 +33,7 @@ class TargetEntry(_Table):
     sheet: str | None = None
     model: int | None = Field(default=None, ge=1)
     needles: Literal["auto", "yes", "no"] = "auto"
+    orders: Literal["given", "longest-path"] | None = None
     allometry: dict[str, float | bool] = {}
 
     @field_validator("age")
@@ -147,7 +149,7 @@ def _explain(error: Any) -> str:
     if error["type"] == "value_error":
         return f"{place(keys)}: {error['ctx']['error']}"
     if error["type"] == "literal_error":
-        choices = get_args(_TABLES[keys[0]].model_fields[keys[-1]].annotation)
+        choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
         return f"{place(keys)}: {unknown_name('value', str(error['input']), choices)}"
     expected = "should be a table" if error["type"] == "model_type" else error["msg"]
     return f"{place(keys)}: {expected.removeprefix('Input ').lower()}, but is {error['input']!r}"

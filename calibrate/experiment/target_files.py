@@ -22,8 +22,8 @@ from calibrate.tree.table import Tree
 TABLE, CYLINDERS, SCAN = "a table of measurements", "a cylinder model", "a scan"
 _KEYS_OF = {
     TABLE: ("columns", "where", "sheet"),
-    CYLINDERS: ("model", "needles", "allometry"),
-    SCAN: ("needles", "allometry"),
+    CYLINDERS: ("model", "needles", "allometry", "orders"),
+    SCAN: ("needles", "allometry", "orders"),
 }
 
 
@@ -59,8 +59,14 @@ def load_targets(
             )
             if not has_needles(tree) and np.nansum(tree.needle_mass_kg) > 0:
                 tree = replace(tree, needle_area_m2=tree.needle_mass_kg * specific_needle_area)
-            age = _age(entry, path, tree)
-            found[number] = [Target(label=path.name, age=age, values=tree_values(tree), tree=tree)]
+            target = Target(
+                label=path.name,
+                age=_age(entry, path, tree),
+                values=tree_values(tree),
+                tree=tree,
+                by_longest_path=entry.orders != "given" if entry.orders else kinds[number] == SCAN,
+            )
+            found[number] = [target]
     for number in sorted(found):
         entry = entries[number]
         simulated = entry.simulated or "simulated" in Path(entry.file).name.lower()

@@ -17,7 +17,10 @@ from calibrate.tree.crown import crown_radius_m
 from calibrate.tree.measurements import MEASUREMENTS, has_needles, length_share
 from calibrate.tree.table import Tree
 
-_SHARES, _DENSITY = "length_share", "needle_density"
+_DENSITY = "needle_density"
+# Quantities of one term that are measured in two ways, to suit what the target can show.
+_SHARES = ("length_share", "longest_path_share")
+_RADII = ("crown_radius_m", BRANCH_RADIUS)
 
 
 class NotGiven(InputError):
@@ -74,7 +77,8 @@ class Comparison:
                 if name != "height_m" or target.age is not None:
                     found[name].append((number, value))
             if target.tree is not None:
-                found[_SHARES].append((number, length_share(target.tree)))
+                shares = length_share(target.tree, by_longest_path=target.by_longest_path)
+                found[_SHARES[target.by_longest_path]].append((number, shares))
                 if has_needles(target.tree):
                     found[_DENSITY].append((number, density.of(target.tree)))
 
@@ -83,16 +87,16 @@ class Comparison:
         owners, factors = [], []
         for name, entries in found.items():
             numbers, measured = zip(*entries, strict=True)
-            width = len(measured[0]) if name == _SHARES else 1
+            width = len(measured[0]) if name in _SHARES else 1
             rows = slice(len(self.term), len(self.term) + width * len(entries))
             stacked = measured if name == _DENSITY else np.array(measured)
             self._quantities.append(_Quantity(name, stacked, rows))
             term = term_of(name)
             self.term += [term] * (width * len(entries))
             owners += np.repeat(numbers, width).tolist()
-            # Trees of one age are averaged over, with needles or without.
-            radii = ("crown_radius_m", BRANCH_RADIUS)
-            trees = sum(len(found.get(each, ())) for each in (radii if name in radii else (name,)))
+            # Trees of one age are averaged over, whichever way they are measured.
+            ways = next((pair for pair in (_SHARES, _RADII) if name in pair), (name,))
+            trees = sum(len(found.get(way, ())) for way in ways)
             factors += [1 / (trees**0.5 * scales.get(term, 1.0))] * (width * len(entries))
         self.owner: Integers = np.array(owners, dtype=np.int64)
         self._factors = np.array(factors)
@@ -118,8 +122,10 @@ class Comparison:
             return np.sqrt(
                 [self._density.squared_difference(needles, each) for each in quantity.measured]
             )
-        if quantity.name == _SHARES:
-            return ((length_share(observer.tree) if observer else 0.0) - quantity.measured).ravel()
+        if quantity.name in _SHARES:
+            by_path = quantity.name == _SHARES[True]
+            shares = length_share(observer.tree, by_longest_path=by_path) if observer else 0.0
+            return (shares - quantity.measured).ravel()
         value = observer.value(quantity.name) if observer else 0.0
         if not abs(value) < 1e100:
             raise FloatingPointError(f"the model gave {quantity.name} = {value}")
@@ -127,7 +133,7 @@ class Comparison:
 
 
 def term_of(name: str) -> str:
-    return (TERM_OF_MEASUREMENT | {_SHARES: "BD", _DENSITY: "LAD"}).get(
+    return (TERM_OF_MEASUREMENT | dict.fromkeys(_SHARES, "BD") | {_DENSITY: "LAD"}).get(
         name, name.partition("[")[0]
     )
 

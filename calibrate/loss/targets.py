@@ -40,6 +40,7 @@ class Target:
     values : what was measured; a model's own observable at a position is `name[position]`
     individual : trees of one name are the same individual, for per-tree parameters
     tree : its cylinders, if it has any
+    by_longest_path : compare branching orders as a scan sees them, not as the buds made them
     simulated : whether it is itself the output of a model
     """
 
@@ -48,6 +49,7 @@ class Target:
     values: Mapping[str, float] = field(default_factory=dict)
     individual: str = ""
     tree: Tree | None = None
+    by_longest_path: bool = False
     simulated: bool = False
 
 

@@ -47,10 +47,29 @@ def crown_base_m(tree: Tree) -> float | None:
     return max(0.0, float(tree.start[branches, 2].min() - tree.start[0, 2]))
 
 
-def length_share(tree: Tree) -> Floats:
+def length_share(tree: Tree, *, by_longest_path: bool = False) -> Floats:
     """The share of all length in each of orders 1 to 6 (Sievänen et al. 2018, Eq. 12e)."""
-    by_order_m = np.bincount(tree.order, tree.length_m, minlength=SHARED_ORDERS + 1)
+    order = (
+        _longest_path_orders(tree.parent, tree.order, tree.length_m)
+        if by_longest_path
+        else tree.order
+    )
+    by_order_m = np.bincount(order, tree.length_m, minlength=SHARED_ORDERS + 1)
     return by_order_m[1 : SHARED_ORDERS + 1] / (by_order_m.sum() or 1.0)
+
+
+@kernel
+def _longest_path_orders(parent: Integers, order: Integers, length_m: Floats) -> Integers:
+    """Keep the stem, and continue each branch by the daughter that reaches farthest."""
+    beyond_m, heir = np.zeros(len(parent)), np.zeros(len(parent), np.int64)
+    for i in range(len(parent) - 1, 0, -1):
+        if length_m[i] + beyond_m[i] >= beyond_m[parent[i]]:
+            beyond_m[parent[i]], heir[parent[i]] = length_m[i] + beyond_m[i], i
+    found = np.ones(len(parent), np.int64)
+    for i in range(1, len(parent)):
+        if order[i] > 1:
+            found[i] = found[parent[i]] + (found[parent[i]] == 1 or heir[parent[i]] != i)
+    return found
 
 
 @kernel

@@ -15,6 +15,7 @@ from calibrate.loss.targets import Target, table_targets, tree_values
 from calibrate.loss.weights import balanced_weights, fixed_weights
 from calibrate.models.registry import find_model
 from calibrate.models.sets import load_set, with_values
+from calibrate.tree.measurements import length_share
 
 STANDARD = fixed_weights("standard")
 
@@ -94,6 +95,19 @@ def test_against_bare_cylinders_the_crown_is_measured_by_its_branches(pine):
     bare = replace(pine, needle_area_m2=np.full(len(pine), np.nan))
     expected = {"LH": 0, "LA": None, "LAD": None, "CW": 0, "BD": 0, "total": 0}
     assert calibrate.tree_loss(pine, bare) == expected == calibrate.tree_loss(bare, pine)
+
+
+def test_longest_path_orders_do_not_depend_on_which_bud_was_terminal():
+    def fork(orders):
+        columns = {"start": (0, 0, 0), "axis": (0, 0, 1), "radius_m": 0.01}
+        return calibrate.Tree.from_columns(
+            parent=[-1, 0, 1, 1], order=orders, length_m=[4, 2, 1, 3], **columns
+        )
+
+    grown, scanned = fork([1, 2, 2, 3]), fork([1, 2, 3, 2])
+    assert calibrate.tree_loss(grown, scanned)["BD"] == pytest.approx(10 * 2 * 0.2**2)
+    assert calibrate.tree_loss(grown, scanned, orders="longest-path")["BD"] == 0
+    assert length_share(grown, by_longest_path=True).tolist() == [0.4, 0.5, 0.1, 0, 0, 0]
 
 
 def test_ages_are_summed_and_trees_of_one_age_averaged():
