@@ -20,7 +20,8 @@ def write_scans(folder: Path) -> None:
     from calibrate.formats.clouds import write_simulated_cloud
 
     tree = calibrate.simulate(rules="lignum+budview", years=25).tree
-    points = calibrate.scan_tree(tree, step_deg=0.014)
+    trial = calibrate.scan_tree(tree, step_deg=0.1)
+    points = calibrate.scan_tree(tree, step_deg=0.095 * np.sqrt(len(trial) / max(SIZES)))
     for size in SIZES:
         rows = np.sort(np.random.default_rng(1).choice(len(points), size, replace=False))
         write_simulated_cloud(points[rows], folder / f"{size}.laz")
@@ -50,4 +51,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    write_scans(Path(sys.argv[1])) if sys.argv[1:] else main()
+    if sys.argv[1:]:
+        write_scans(Path(sys.argv[1]))
+    else:
+        main()

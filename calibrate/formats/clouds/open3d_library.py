@@ -10,8 +10,9 @@ from typing import Any
 from calibrate.errors import InputError
 
 _SYSTEM_PACKAGES = (
-    "on Debian or Ubuntu run 'apt-get install libgl1 libegl1 libx11-6 libudev1 libusb-1.0-0', "
-    "on Fedora 'dnf install mesa-libGL mesa-libEGL libX11 systemd-libs libusb1'"
+    "on Debian or Ubuntu run "
+    "'apt-get install libgl1 libegl1 libgomp1 libx11-6 libudev1 libusb-1.0-0', "
+    "on Fedora 'dnf install mesa-libGL mesa-libEGL libgomp libX11 systemd-libs libusb1'"
 )
 
 
