@@ -13,7 +13,7 @@ from calibrate.scan.branches import Skeleton
 from calibrate.scan.needles import reach_m
 
 _TIP_M = 0.2
-_LEAF_ON_EXCESS_M = 0.0085  # Bare twigs have 1 to 7 mm; twigs in needle 12 mm or more.
+_LEAF_ON_EXCESS_M = 0.0085  # Bare twigs have 1 to 7 mm; twigs in needle 10 mm or more.
 _LEAF_ON_EXCESS_STEPS = 0.36  # In a sparse cloud, bare twigs scatter more.
 _DOUBTFUL_RATIO = 1.2
 _SPARSE_STEP_M = 0.05
