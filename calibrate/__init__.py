@@ -38,6 +38,7 @@ _HOMES = {
     "register_elongation": "models.lignum.own_rules",
     "read_tree": "api.trees",
     "write_tree": "api.trees",
+    "Segmentation": "scan.pipeline",
     "segment": "api.scans",
     "scan_tree": "api.scans",
 }

@@ -93,12 +93,10 @@ class ModelContract:
                 if stage.tree is not None:
                     tree = Tree.from_columns(**vars(stage.tree()))
                     for name, said in record.items():
-                        record[name] = MEASUREMENTS[name](tree)
-                        assert (
-                            said is None
-                            or record[name] is None
-                            or math.isclose(said, record[name], rel_tol=0.01, abs_tol=1e-6)
-                        ), f"the model says {name} is {said}, but its tree has {record[name]}"
+                        found = record[name] = MEASUREMENTS[name](tree)
+                        if said is not None and found is not None:
+                            agree = math.isclose(said, found, rel_tol=0.01, abs_tol=1e-6)
+                            assert agree, f"the model says {name} is {said}; its tree has {found}"
                 assert all(value is None or math.isfinite(value) for value in record.values())
                 records.append(record | {"age": stage.age})
         except GrowthEnded:

@@ -1,6 +1,7 @@
 """A tree drawn from the side."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -31,10 +32,10 @@ def draw_tree(axes: Axes, tree: Tree, *, by_order: bool = True, offset_m: float 
         axes.add_collection(
             LineCollection(list(foliated), colors=NEEDLE_COLOUR, linewidths=2, alpha=0.4, zorder=2)
         )
-    outlines = np.stack([start - across, start + across, end + across, end - across], axis=1)
+    outlines: Any = np.stack([start - across, start + across, end + across, end - across], axis=1)
     axes.add_collection(
         PolyCollection(
-            list(outlines), facecolors=colours, edgecolors=colours, linewidths=0.35, snap=False
+            outlines, facecolors=colours, edgecolors=colours, linewidths=0.35, snap=False
         )
     )
     axes.set_aspect("equal")

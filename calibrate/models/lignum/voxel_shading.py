@@ -92,8 +92,8 @@ def fill_grid(
             index = np.uint32(cells[point, i])
             depth[index] += shoot_depth
             area[index] += shoot_area
-    for index in range(len(depth)):
-        depth[index] = max(depth[index], np.float32(0))
+    for i in range(len(depth)):
+        depth[i] = max(depth[i], np.float32(0))
     own_depth = np.empty((1, columns), np.float32)
     for first in range(0, columns, lanes.WIDTH):
         home = lanes.to_whole(lanes.load(cells, _POINTS // 2, first))
