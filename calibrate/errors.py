@@ -1,8 +1,13 @@
 """What the package raises and warns when the user's input is at fault."""
 
 import difflib
+import errno
+import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+_EXHAUSTED = (errno.ENOSPC, errno.EDQUOT, errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.EIO)
 
 
 class InputError(ValueError):
@@ -15,6 +20,35 @@ class InputWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def raise_outside_cause(error: BaseException) -> None:
+    """Raise the interruption or the fault of the machine behind an error, if there is one.
+
+    A signal that arrives inside a kernel comes out wrapped in a SystemError.
+    """
+    cause: BaseException | None = error
+    while cause is not None:
+        exhausted = isinstance(cause, OSError) and cause.errno in _EXHAUSTED
+        if exhausted or isinstance(cause, KeyboardInterrupt | MemoryError):
+            raise cause
+        cause = cause.__cause__ or cause.__context__
+
+
+@contextmanager
+def blaming(culprit: str) -> Iterator[None]:
+    """Turn an error in code that may be the user's into one message, with where it was raised."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise_outside_cause(error)
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        place = f"{frame.filename}, line {frame.lineno}"
+        raise InputError(
+            f"{culprit} failed with {type(error).__name__}: {error} ({place})"
+        ) from error
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> str:

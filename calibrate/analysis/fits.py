@@ -1,11 +1,14 @@
 """The best parameter set of each combination."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import product
 
 from calibrate.experiment.calibration import SEARCH, tree_seed
 from calibrate.experiment.folder import Run
 from calibrate.experiment.manifest import file_name
 from calibrate.experiment.store import Evaluation, Key
+from calibrate.experiment.study import Study
 from calibrate.formats.parameter_sets import ParameterSet, write_parameter_set
 from calibrate.loss.scorer import OK
 
@@ -36,6 +39,20 @@ def best_fit(run: Run, rules: str, weights: str) -> Fit | None:
     return Fit(key, best, sets)
 
 
+def _file_names(study: Study) -> dict[tuple[str, str, str], str]:
+    """Names that differ even where letter case does not count."""
+    names, taken = {}, Counter[str]()
+    for rules, weights, individual in product(
+        study.spaces, study.weights, study.scorer.individuals
+    ):
+        parts = [rules, *[weights] * (len(study.weights) > 1), *[individual] * bool(individual)]
+        stem = ".".join(map(file_name, parts))
+        taken[stem.casefold()] += 1
+        copy = taken[stem.casefold()]
+        names[rules, weights, individual] = f"best/{stem}{f'~{copy}' * (copy > 1)}.toml"
+    return names
+
+
 def write_best_sets(run: Run, rules: str, weights: str) -> str:
     """Write a fit's sets, each grown to its oldest target by default; name the first file."""
     study, fit = run.study, best_fit(run, rules, weights)
@@ -56,8 +73,7 @@ def write_best_sets(run: Run, rules: str, weights: str) -> str:
             for number, age in ages.items()
             if individual in ("", study.targets[number].individual)
         ]
-        parts = [rules, *[weights] * (len(study.weights) > 1), *[individual] * bool(individual)]
-        names.append(f"best/{'.'.join(map(file_name, parts))}.toml")
+        names.append(_file_names(study)[rules, weights, individual])
         plugins = tuple(f"../{name}" for name in run.plugin_files())
         write_parameter_set(
             replace(parameters, years=max(own, default=None), source=source, plugins=plugins),

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calibrate.analysis.uncertainty import CONFIDENCE, NEGLIGIBLE_GAP, Levels, estimate_levels
+from calibrate.loss.scorer import OK
 
 _MOST_NAMED = 4
 _MANY_LATE = 1 / 3
@@ -20,6 +21,7 @@ def rank(replicates: pd.DataFrame, terms: Sequence[str]) -> tuple[pd.DataFrame, 
     shares, so that they add up to it.
     """
     rows = []
+    replicates = _behind_the_living(replicates, terms)
     for rules, own in replicates.groupby("rules", sort=False):
         losses = own["loss"].to_numpy()
         level = float(np.exp(np.log(losses).mean())) if losses.all() else 0.0
@@ -27,7 +29,7 @@ def rank(replicates: pd.DataFrame, terms: Sequence[str]) -> tuple[pd.DataFrame, 
         row = {"rules": rules, "weights": own["weights"].iloc[0], "loss": level}
         row |= (level * shares).to_dict()
         row |= {f"{name}_sd": own[name].std() for name in ("loss", *terms)}
-        row["best_loss"] = own["best_loss"].min()
+        row["best_loss"] = min(zip(own["best_status"] != OK, own["best_loss"], strict=True))[1]
         if "held_out_loss" in own:
             row["held_out_loss"] = np.exp(np.log(own["held_out_loss"].clip(1e-300)).mean())
         row |= {"replicates": len(own), "converged": int(own["converged"].sum())}
@@ -52,6 +54,20 @@ def rank(replicates: pd.DataFrame, terms: Sequence[str]) -> tuple[pd.DataFrame, 
     return ranking, levels
 
 
+def _behind_the_living(replicates: pd.DataFrame, terms: Sequence[str]) -> pd.DataFrame:
+    """A search that grew no living tree counts at least twice the worst loss of one that did.
+
+    A dead tree's loss is bounded and a living one's is not, so dying could otherwise win.
+    """
+    lived = replicates["best_status"] == OK
+    if lived.all() or not lived.any():
+        return replicates
+    factor = (
+        (2 * replicates["loss"][lived].max() / replicates["loss"]).clip(1, 1e100).mask(lived, 1)
+    )
+    return replicates.assign(**{name: replicates[name] * factor for name in ("loss", *terms)})
+
+
 def verdict(
     ranking: pd.DataFrame, levels: Levels | None, replicates: pd.DataFrame, *, finished: bool = True
 ) -> str:
@@ -71,7 +87,7 @@ def _finding(
 ) -> tuple[str, str]:
     first, count = ranking["rules"].iloc[0], len(ranking)
     tied = ranking.loc[ranking["among_best"], "rules"].tolist()
-    if (replicates["best_status"] != "ok").all():
+    if (replicates["best_status"] != OK).all():
         return (
             "No search grew a tree that met every target, so this only shows which came near.",
             "Widen the bounds, or check the targets' ages and heights.",

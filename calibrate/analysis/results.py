@@ -103,6 +103,8 @@ def _notes(run: Run, table: pd.DataFrame) -> list[str]:
         )
     elif not table["rescored"].all():
         notes.append("some best fits are not rescored, so their losses may be lucky ones")
+    if len(table) and (lifeless := table.loc[table["best_status"] != "ok", "rules"].unique()).size:
+        notes.append(f"some searches of {', '.join(lifeless)} grew no tree that met every target")
     if len(table) and table["failed"].any():
         message = run.store.commonest_failure()
         notes.append(f"{table['failed'].sum()} evaluations failed, most often with {message}")
@@ -141,10 +143,10 @@ def _common_ground(
         for rules, space in run.study.spaces.items():
             other = fitted.setdefault(rules, run)
             searched = [
-                (each.study.spaces[rules], each.study.settings.search.method)
+                (each.study.spaces[rules], space.free and each.study.settings.search.method)
                 for each in (other, run)
             ]
-            if searched[0] != searched[1] and space.free:
+            if searched[0] != searched[1]:
                 raise InputError(
                     f"{run.folder}: fits {rules} with another method, bounds or fixed values than "
                     f"{other.folder}, so they are not replicates; compare each by itself"

@@ -27,9 +27,8 @@ def rule_usefulness(
             columns[group] = ranking[present].sum(axis=1)
     columns |= {term: ranking[term] for term in terms}
     used = [set(baskets[rules].values()) for rules in ranking["rules"]]
-    names = [
-        chosen[basket] for basket in next(iter(baskets.values())) for chosen in baskets.values()
-    ]
+    in_order = dict.fromkeys(basket for chosen in baskets.values() for basket in chosen)
+    names = [chosen.get(basket, "") for basket in in_order for chosen in baskets.values()]
     rows = []
     for rule in filter(None, dict.fromkeys(names)):
         has = np.array([rule in rules for rules in used])

@@ -13,7 +13,7 @@ from calibrate.analysis.results import Results, gather_results
 from calibrate.atomic import replacing
 from calibrate.errors import InputError, warn
 from calibrate.experiment import folder as run_folder
-from calibrate.experiment.calibration import calibrate
+from calibrate.experiment.calibration import calibrate, verify_own_code
 from calibrate.experiment.runner import workers
 from calibrate.experiment.study import plan_study, with_targets
 from calibrate.formats.tables import write_table
@@ -63,7 +63,7 @@ def run(
     plan = plan_study(path)
     with (
         workers(jobs, scheduler) as open_pool,
-        run_folder.starting(plan, path, Path(out)) as opened,
+        run_folder.starting(plan, path, Path(out), verify_own_code) as opened,
     ):
         with closing(open_pool(opened.study)) as pool:
             calibrate(opened, pool, progress=progress)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrate.errors import InputError, unknown_name, warn
+from calibrate.errors import InputError, blaming, unknown_name, warn
 from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.formats.trees import read_tree
 from calibrate.loss.comparison import Comparison, Observer
@@ -77,9 +77,10 @@ def score(
     """Grow a parameter set and score it: the weighted terms, their `total` and the `status`.
 
     `target` is a table, a tree or a scan, with its `age` if it needs one, or an experiment file,
-    whose targets and loss settings are then used. `weights` defaults to the experiment's first.
+    whose targets, loss and fixed parameters are then used. `weights` defaults to its first.
     """
-    from calibrate.experiment.settings import check_settings, read_settings
+    from calibrate.experiment.settings import beside, check_settings, read_settings
+    from calibrate.experiment.space import with_settings
     from calibrate.experiment.study import plan_from_settings, with_targets
     from calibrate.models.registry import load_plugin
     from calibrate.models.sets import complete_set, load_set, with_values
@@ -88,10 +89,13 @@ def score(
     if path.suffix.lower() == ".toml":
         settings = read_settings(path)
         for plugin in settings.plugins:
-            load_plugin(path.parent / plugin)
+            load_plugin(beside(path.parent, plugin))
     else:
         settings = check_settings({"targets": {"file": path.name, "age": age}}, str(path))
-    chosen = complete_set(with_values(load_set(parameters, rules=rules), values or {}))
+    chosen = with_settings(load_set(parameters, rules=rules), settings.parameters)
+    chosen = complete_set(with_values(chosen, values or {}))
+    if settings.parameters.per_tree or settings.parameters.trees:
+        warn(f"{path}: the one set is scored against all trees, whatever is set for each of them")
     loss = settings.loss.model_dump()
     loss["weights"] = (
         loss["weights"][:1]
@@ -102,7 +106,10 @@ def score(
     document["targets"] = [entry.model_dump() for entry in settings.targets]
     study = with_targets(plan_from_settings(check_settings(document, str(path)), path), path)
     term_weights = next(iter(study.weights.values())) or _fixed(BALANCED)
-    found = study.scorer.score(study.model, {"": chosen}, term_weights, seeds=settings.search.seeds)
+    with blaming(chosen.rules):
+        found = study.scorer.score(
+            study.model, {"": chosen}, term_weights, seeds=settings.search.seeds
+        )
     if found.message:
         warn(f"the tree is {found.status}, {found.message}")
     squares = dict(zip(study.scorer.terms, found.terms, strict=True))

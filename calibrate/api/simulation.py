@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from calibrate.errors import InputError, warn
+from calibrate.errors import InputError, blaming, warn
 from calibrate.formats.parameter_sets import ParameterSet, read_parameter_set, write_parameter_set
 from calibrate.formats.tables import write_table
 from calibrate.formats.trees import write_tree
@@ -48,7 +48,8 @@ def simulate(
     chosen = complete_set(with_values(chosen, values or {}))
     if out is not None and not overwrite:
         _refuse_other_simulation(Path(out), chosen)
-    simulation = grow_tree(chosen, years)
+    with blaming(chosen.rules):
+        simulation = grow_tree(chosen, years)
     if simulation.status != "ok":
         warn(f"the tree is {simulation.status} after year {simulation.age}: {simulation.reason}")
     if out is not None:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import calibrate
-from calibrate.errors import InputError, InputWarning
+from calibrate.errors import InputError, InputWarning, raise_outside_cause
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -50,6 +50,15 @@ def main() -> None:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
+    except MemoryError:
+        print("error: out of memory; use fewer jobs or smaller trees", file=sys.stderr)
+        sys.exit(1)
+    except SystemError as error:
+        try:
+            raise_outside_cause(error)
+        except KeyboardInterrupt:
+            sys.exit(130)
+        raise
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         print(f"error: {place}{error.strerror or error}", file=sys.stderr)

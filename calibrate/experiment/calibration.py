@@ -8,13 +8,15 @@ import numpy as np
 
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
+from calibrate.experiment.evaluation import Request
 from calibrate.experiment.folder import Run
 from calibrate.experiment.pools import Pool
-from calibrate.experiment.runner import Job, run_jobs
+from calibrate.experiment.runner import Job, evaluator_of, run_jobs
 from calibrate.experiment.store import Evaluation, Key
 from calibrate.experiment.study import Study
 from calibrate.loss.scorer import FAILED, OK
 from calibrate.loss.weights import BALANCED, balanced_weights
+from calibrate.models.registry import REGISTRATIONS
 from calibrate.search import find_search
 from calibrate.search.interface import Evaluate, Problem
 
@@ -31,6 +33,22 @@ def calibrate(run: Run, pool: Pool, *, progress: bool) -> None:
     searches = list(search_jobs(run))
     run_jobs(run, pool, searches, "Searching", progress=progress)
     run_jobs(run, pool, list(_rescoring_jobs(run, searches)), "Rescoring", progress=progress)
+
+
+def verify_own_code(run: Run) -> None:
+    """Code registered from Python has no file to hash, so score a stored fit of each rule again."""
+    evaluate, checked = evaluator_of(run.study), set()
+    for job in search_jobs(run) if REGISTRATIONS else ():
+        rules = job.key.rules
+        if rules not in checked and (best := run.store.best(job.key)):
+            checked.add(rules)
+            (outcome,) = evaluate([Request(rules, best.values, job.weights, job.seed, job.only)])
+            if not math.isclose(outcome.score.loss, best.score.loss, rel_tol=1e-6, abs_tol=1e-12):
+                raise InputError(
+                    f"{run.folder}: a stored fit of {rules} scored {best.score.loss:.6g} and now "
+                    f"scores {outcome.score.loss:.6g}, so its code has changed or is not "
+                    "repeatable. Undo the change, or choose another --out"
+                )
 
 
 def seed_for(study: Study, purpose: str, replicate: int = 0) -> int:

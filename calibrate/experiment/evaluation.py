@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from calibrate.errors import raise_outside_cause
 from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.loss.scorer import FAILED, Score, Scorer
 from calibrate.models.registry import find_model
@@ -65,9 +66,8 @@ class Evaluator:
                 cutoff=request.cutoff,
                 seeds=self.seeds,
             )
-        except MemoryError:
-            raise  # The machine's fault, not these parameters': it must not be stored as theirs.
         except (Exception, SystemExit) as error:
+            raise_outside_cause(error)  # That must not be stored as these parameters' failure.
             message = f"{type(error).__name__}: {error}"[:_LONGEST_MESSAGE]
             score = Score(math.inf, (), FAILED, message)
         if not request.wants_residuals:

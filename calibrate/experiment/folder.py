@@ -1,7 +1,7 @@
 """The run folder: creating it, resuming it and keeping other processes out."""
 
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +12,7 @@ import filelock
 from calibrate.atomic import PARTIAL_PREFIX, replacing
 from calibrate.errors import InputError, warn
 from calibrate.experiment import manifest
+from calibrate.experiment.settings import beside
 from calibrate.experiment.store import Store
 from calibrate.experiment.study import Study, with_targets
 from calibrate.models.registry import load_plugin
@@ -64,8 +65,10 @@ def writing(folder: Path) -> Iterator[Run]:
 
 
 @contextmanager
-def starting(plan: Study, experiment: Path, folder: Path) -> Iterator[Run]:
-    """Create the folder for an experiment, or take up the run that it holds."""
+def starting(
+    plan: Study, experiment: Path, folder: Path, verify: Callable[[Run], None] | None = None
+) -> Iterator[Run]:
+    """Create the folder for an experiment, or take up the run that it holds, if `verify` agrees."""
     study = None
     if _stored_document(plan, folder) is None:
         _refuse_foreign_files(folder)
@@ -76,6 +79,9 @@ def starting(plan: Study, experiment: Path, folder: Path) -> Iterator[Run]:
         if document is None:
             _create(study or with_targets(plan, experiment), experiment, folder)
             document = manifest.read_document(folder)
+        elif verify:
+            with _opened(folder, document, writable=False) as stored:
+                verify(stored)
         (folder / _BEING_CREATED).unlink(missing_ok=True)
         for left_over in [*folder.glob(f"{PARTIAL_PREFIX}*"), *folder.glob(f"*/{PARTIAL_PREFIX}*")]:
             left_over.unlink()
@@ -115,7 +121,7 @@ def _refuse_foreign_files(folder: Path) -> None:
 
 def _plugin_files(study: Study) -> list[str]:
     return [
-        f"plugins/{number}-{manifest.file_name(Path(plugin).name)}"
+        f"plugins/{number}-{manifest.file_name(beside(Path(), plugin).name)}"
         for number, plugin in enumerate(study.settings.plugins, 1)
     ]
 
@@ -124,7 +130,7 @@ def _create(study: Study, experiment: Path, folder: Path) -> None:
     (folder / _BEING_CREATED).touch()
     for plugin, copy in zip(study.settings.plugins, _plugin_files(study), strict=True):
         with replacing(folder / copy) as partial:
-            shutil.copyfile(experiment.parent / plugin, partial)
+            shutil.copyfile(beside(experiment.parent, plugin), partial)
     manifest.write_manifest(study, folder)  # Last: with it, the folder is whole.
 
 

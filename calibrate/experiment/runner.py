@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import joblib
+from joblib.externals.loky.backend.reduction import dumps
 from threadpoolctl import threadpool_limits
 
 from calibrate.errors import InputError
@@ -93,11 +94,23 @@ def workers(jobs: int | None, scheduler: str | None) -> Iterator[Callable[[Study
 
         def open_pool(study: Study) -> Pool:
             evaluator, count = evaluator_of(study), jobs or joblib.cpu_count()
+            if client or count > 1:
+                _require_sendable(evaluator)
             if client:
                 return cluster.Cluster(evaluator, client)
             return Processes(evaluator, count) if count > 1 else InProcess(evaluator)
 
         yield open_pool
+
+
+def _require_sendable(evaluator: Evaluator) -> None:
+    try:
+        dumps(evaluator)
+    except Exception as error:
+        raise InputError(
+            f"your model or rule cannot be sent to worker processes ({error}); open libraries "
+            "and files inside its function, or run with --jobs 1"
+        ) from error
 
 
 def run_jobs(run: Run, pool: Pool, jobs: Sequence[Job], title: str, *, progress: bool) -> None:
@@ -237,7 +250,9 @@ class _Coordinator:
 
     def _stop_for_failures(self, key: Key) -> None:
         store = self._run.store
+        count, message = store.count(key), store.commonest_failure()
+        store.forget_failed_searches()  # So that mending the cause is enough to carry on.
         raise InputError(
-            f"{self._run.study.name}: all {store.count(key)} evaluations of {key.rules} failed, "
-            f"most often with {store.commonest_failure()}"
+            f"{self._run.study.name}: all {count} evaluations of {key.rules} failed, "
+            f"most often with {message}"
         )

@@ -115,6 +115,11 @@ _TABLES: dict[str, type[_Table]] = {
 }
 
 
+def beside(folder: Path, name: str) -> Path:
+    """The file that an experiment names, whichever system it was written on."""
+    return folder / name.replace("\\", "/")
+
+
 def read_settings(path: Path) -> Settings:
     return check_settings(read_toml(path), str(path))
 

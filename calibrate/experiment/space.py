@@ -10,6 +10,7 @@ from calibrate.errors import InputError, warn
 from calibrate.experiment.settings import ParameterSettings, TreeSettings
 from calibrate.formats.parameter_sets import ParameterSet, as_knots
 from calibrate.models.protocol import Model
+from calibrate.models.registry import find_model
 from calibrate.models.sets import by_name, check_value, complete_set, find_parameter, with_values
 
 
@@ -73,6 +74,13 @@ class Space:
         )
 
 
+def with_settings(start: ParameterSet, settings: ParameterSettings) -> ParameterSet:
+    """Apply an experiment's fixed values, curves and options."""
+    curves = {name: as_knots(knots, f"curves.{name}") for name, knots in settings.curves.items()}
+    start = with_values(start, _fixed(find_model(start.model), settings))
+    return replace(start, curves=start.curves | curves, options=start.options | settings.options)
+
+
 def build_spaces(
     model: Model, start: ParameterSet, combinations: Sequence[str], settings: ParameterSettings
 ) -> dict[str, Space]:
@@ -80,18 +88,16 @@ def build_spaces(
     listed = [find_parameter(model, name).name for name in settings.free or ()]
     for name in sorted(fixed.keys() & {*bounds, *listed}):
         raise InputError(f"{name} is both fixed and given as free or bounded; choose one")
-    fixed |= {name: low for name, (low, high) in bounds.items() if low == high}
-    curves = {name: as_knots(knots, f"curves.{name}") for name, knots in settings.curves.items()}
-    start = with_values(start, fixed)
-    start = replace(start, curves=start.curves | curves, options=start.options | settings.options)
+    fixed = _fixed(model, settings)
+    start = with_settings(start, settings)
 
-    spaces, reshaped = {}, set()
+    spaces = {}
     for rules in combinations:
         names = listed if settings.free is not None else [*model.fitted(rules), *bounds]
         free = []
         for name in dict.fromkeys(names):
             parameter = find_parameter(model, name)
-            if name in fixed or parameter.curve in curves or not model.uses(rules, name):
+            if name in fixed or parameter.curve in settings.curves or not model.uses(rules, name):
                 continue
             span = bounds.get(name, parameter.bounds)
             if parameter.whole or span is None:
@@ -101,15 +107,12 @@ def build_spaces(
                 )
             free.append(Free(name, float(span[0]), float(span[1]), stepwise=parameter.stepwise))
         base = with_values(start, {each.parameter: start.values[each.parameter] for each in free})
-        reshaped |= start.curves.keys() - base.curves.keys()
         base = complete_set(replace(base, rules=rules))
         own = {
             name: _own_base(model, base, free, name, tree) for name, tree in settings.trees.items()
         }
         spaces[rules] = Space(base, tuple(free), dict(model.baskets(rules)), own)
 
-    if reshaped:
-        warn(f"the start's own knots of {', '.join(sorted(reshaped))} give way to fitted ones")
     in_use = {free.parameter for space in spaces.values() for free in space.free}
     for name in dict.fromkeys([*listed, *bounds]):
         if name not in in_use and name not in fixed:
@@ -127,6 +130,11 @@ def _own_base(
         return complete_set(replace(own, options=own.options | tree.options))
     except InputError as error:
         raise InputError(f"trees.{name}: {error}") from None
+
+
+def _fixed(model: Model, settings: ParameterSettings) -> dict[str, float]:
+    equal = {name: low for name, (low, high) in _bounds(model, settings).items() if low == high}
+    return by_name(model, settings.fixed) | equal
 
 
 def _bounds(model: Model, settings: ParameterSettings) -> dict[str, tuple[float, float]]:

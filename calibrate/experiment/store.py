@@ -114,6 +114,16 @@ class Store:
         """The search stopped by itself, so no larger budget would lengthen it."""
         self._write("UPDATE searches SET ended = 1 WHERE id = ?", [(search,)])
 
+    def forget_failed_searches(self) -> None:
+        self._write(
+            "DELETE FROM evaluations WHERE search NOT IN "
+            "(SELECT search FROM evaluations WHERE status != ?)",
+            [(FAILED,)],
+        )
+        self._write(
+            "UPDATE searches SET ended = 0 WHERE id NOT IN (SELECT search FROM evaluations)", [()]
+        )
+
     def save_weights(self, name: str, weights: Mapping[str, float]) -> None:
         self._write("INSERT OR IGNORE INTO weights VALUES (?, ?)", [(name, json.dumps(weights))])
 

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from calibrate.errors import InputError, unknown_name
-from calibrate.experiment.settings import Settings, read_settings
+from calibrate.experiment.settings import Settings, beside, read_settings
 from calibrate.experiment.space import Space, build_spaces
-from calibrate.experiment.target_files import entry_path, load_targets
+from calibrate.experiment.target_files import load_targets
 from calibrate.formats.text import require_file
 from calibrate.loss.density import Density
 from calibrate.loss.scorer import Scorer
@@ -79,7 +79,7 @@ def plan_study(path: Path) -> Study:
 def plan_from_settings(settings: Settings, path: Path) -> Study:
     with _inside(path, "plugins"):
         for plugin in settings.plugins:
-            load_plugin(path.parent / plugin)
+            load_plugin(beside(path.parent, plugin))
     with _inside(path, "model"):
         model = find_model(settings.model)
     with _inside(path, "rules"):
@@ -90,7 +90,8 @@ def plan_from_settings(settings: Settings, path: Path) -> Study:
         ]
         combinations = list(dict.fromkeys(map(model.canonical_rules, listed)))
     with _inside(path, "start"):
-        start = load_set(settings.start, model=model.name, relative_to=path.parent)
+        named = settings.start and settings.start.replace("\\", "/")
+        start = load_set(named, model=model.name, relative_to=path.parent)
     with _inside(path, "parameters"):
         spaces = build_spaces(model, start, combinations, settings.parameters)
         for name in settings.parameters.per_tree:
@@ -100,8 +101,8 @@ def plan_from_settings(settings: Settings, path: Path) -> Study:
     with _inside(path, "loss.weights"):
         weights = _weight_sets(settings, model)
     with _inside(path, "targets"):
-        hashes = {entry.file: _hash(entry_path(entry, path.parent)) for entry in settings.targets}
-    hashes |= {plugin: _hash(path.parent / plugin) for plugin in settings.plugins}
+        hashes = {entry.file: _hash(beside(path.parent, entry.file)) for entry in settings.targets}
+    hashes |= {plugin: _hash(beside(path.parent, plugin)) for plugin in settings.plugins}
     return Study(name=path.name, settings=settings, spaces=spaces, weights=weights, hashes=hashes)
 
 
@@ -140,6 +141,13 @@ def with_targets(plan: Study, path: Path) -> Study:
     for name in sorted(settings.parameters.trees.keys() - study.scorer.individuals):
         unknown = unknown_name("tree", name, study.scorer.individuals)
         raise InputError(f"{path}: parameters.trees: {unknown}")
+    for fold, held_out in study.folds().items() if per_tree else ():
+        seen = {each.individual for i, each in enumerate(study.targets) if i not in held_out}
+        if len(seen) < len(study.scorer.individuals):
+            raise InputError(
+                f"{path}: search.validation: leaving out {fold} leaves a tree with nothing to fit "
+                "its per_tree parameters to; drop one of the two settings"
+            )
     spaces = {
         rules: space.per_tree(per_tree, study.scorer.individuals)
         for rules, space in plan.spaces.items()

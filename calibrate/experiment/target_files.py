@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from calibrate.errors import InputError, unknown_name
-from calibrate.experiment.settings import TargetEntry
+from calibrate.experiment.settings import TargetEntry, beside
 from calibrate.formats.clouds import is_cloud
 from calibrate.formats.measurements import read_measurements
 from calibrate.formats.text import require_file
@@ -45,10 +45,10 @@ def load_targets(
 
     Scans come last, so that a fault elsewhere shows before the long work.
     """
-    kinds = [_kind(entry, entry_path(entry, folder)) for entry in entries]
+    kinds = [_kind(entry, beside(folder, entry.file)) for entry in entries]
     loaded, found = Loaded(), {}
     for number in sorted(range(len(entries)), key=lambda number: kinds[number] == SCAN):
-        entry, path = entries[number], entry_path(entries[number], folder)
+        entry, path = entries[number], beside(folder, entries[number].file)
         if kinds[number] == TABLE:
             found[number] = _from_table(entry, path, observables, specific_needle_area, loaded)
         else:
@@ -75,10 +75,6 @@ def load_targets(
             for target in found[number]
         ]
     return loaded
-
-
-def entry_path(entry: TargetEntry, folder: Path) -> Path:
-    return folder / entry.file.replace("\\", "/")
 
 
 def _kind(entry: TargetEntry, path: Path) -> str:

@@ -48,6 +48,8 @@ class Observer:
         if name == BRANCH_RADIUS:
             return crown_radius_m(self.tree, by_needles=False)
         value = MEASUREMENTS[name](self.tree)
+        if value is None and name == "needle_area_m2":
+            raise NotGiven("the model's tree has no known needle area")
         if value is None:  # Too short to have a DBH, or without a crown below its top.
             return self.value("height_m") if name == "crown_base_m" else 0.0
         return value
@@ -111,13 +113,15 @@ class Comparison:
         for quantity in self._quantities:
             try:
                 residuals[quantity.rows] = self._differences(quantity, observer)
-            except NotGiven:
+            except (NotGiven, FloatingPointError):
                 if self.term[quantity.rows.start] not in unweighted:
                     raise
         return residuals * self._factors
 
     def _differences(self, quantity: _Quantity, observer: Observer | None) -> Any:
         if quantity.name == _DENSITY:
+            if observer and np.isnan(observer.tree.needle_area_m2).all():
+                raise NotGiven("the model's tree has no known needle area")
             needles = self._density.of(observer.tree) if observer else NO_NEEDLES
             return np.sqrt(
                 [self._density.squared_difference(needles, each) for each in quantity.measured]

@@ -54,7 +54,11 @@ class _FunctionModel(Model):
                 "but must return a Tree or a table with an age column"
             )
         columns = {name: list(result[name]) for name in result}
-        for cells in zip(*columns.values(), strict=True):
-            row = dict(zip(columns, cells, strict=True))
-            if (age := round(row.pop("age"))) <= years:
+        rows = [
+            dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)
+        ]
+        # With steps shorter than a year, the row nearest each whole age is the last to be kept.
+        rows.sort(key=lambda row: -abs(row["age"] - round(row["age"])))
+        for age, row in sorted({round(row.pop("age")): row for row in rows}.items()):
+            if age <= years:
                 yield Stage(age=age, history=row, observe=row.get)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from calibrate.errors import InputError, unknown_name
+from calibrate.errors import InputError, unknown_name, warn
 from calibrate.formats.parameter_sets import ParameterSet, as_number, read_parameter_set
 from calibrate.models.protocol import YEAR_LIMIT, Model, Parameter
 from calibrate.models.registry import DEFAULT_MODEL, find_model, model_names
@@ -63,6 +63,8 @@ def with_values(parameters: ParameterSet, values: Mapping[str, object]) -> Param
     model = find_model(parameters.model)
     changed = by_name(model, values)
     reshaped = {each.curve for each in model.parameters if each.name in changed}
+    for curve in sorted(reshaped & parameters.curves.keys()):
+        warn(f"the set's own knots of {curve} give way to those that its parameters shape")
     return replace(
         parameters,
         values=by_name(model, parameters.values) | changed,

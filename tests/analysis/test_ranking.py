@@ -69,6 +69,13 @@ def test_usefulness_intervals_cover_as_claimed():
     assert 0.92 <= np.mean(covered) < 1
 
 
+def test_a_combination_whose_trees_all_die_cannot_win():
+    table = replicates({"dies": [1, 1, 1], "lives": [3, 3.1, 1]})
+    table.loc[table["loss"] == 1, "best_status"] = "dead"
+    ranking, _ = rank(table, ["LH", "BD"])
+    assert (ranking["rules"][0], ranking["best_loss"][0]) == ("lives", 3)
+
+
 def test_usefulness_is_the_papers_definition():
     def loss(rules):
         return 1.0 - 0.3 * ("ebh" in rules) + 0.2 * ("boost" in rules)

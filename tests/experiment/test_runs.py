@@ -128,6 +128,38 @@ def test_a_model_need_not_give_what_has_no_weight(experiment, tmp_path):
         run(experiment(loss={"weights": {"DBH": 1}}), tmp_path / "other")
 
 
+def test_names_that_are_one_file_name_get_a_best_set_each(experiment, tmp_path):
+    (tmp_path / "simulated.csv").write_text("tree,age,height_m\nA/1,10,3\na 1,10,8")
+    run(experiment(rules="line", parameters={"per_tree": ["rate"]}), tmp_path / "run")
+    assert {path.name for path in (tmp_path / "run/best").iterdir()} == {
+        "line.A_1.toml",
+        "line.a_1~2.toml",
+    }
+    with pytest.raises(InputError, match="nothing to fit"):
+        run(
+            experiment({"validation": "tree"}, parameters={"per_tree": ["rate"]}),
+            tmp_path / "other",
+        )
+
+
+def test_compare_ranks_two_models_but_not_one_with_other_fixed_values(experiment, tmp_path):
+    for name, rate in (("a", 0.3), ("b", 0.5)):
+        run(
+            experiment(rules="line", parameters={"free": [], "fixed": {"rate": rate}}),
+            tmp_path / name,
+        )
+    with pytest.raises(InputError, match="not replicates"):
+        calibrate.compare(tmp_path / "a", tmp_path / "b")
+    path = experiment(parameters={"free": [], "fixed": {"forest_extinction": 0.3}}, **PINES)
+    run(path, tmp_path / "c")
+    ranking = calibrate.compare(tmp_path / "a", tmp_path / "c").ranking.set_index("rules")
+    assert len(ranking) == 3
+    assert (
+        calibrate.score("pine-2018", path, rules="lignum")["total"]
+        == ranking["best_loss"]["lignum"]
+    )
+
+
 def test_held_out_losses_show_overfitting(experiment, tmp_path):
     (tmp_path / "two.csv").write_text("age,height_m\n10,4\n20,12")
     path = experiment(

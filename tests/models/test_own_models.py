@@ -1,4 +1,6 @@
+import errno
 import random
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -91,6 +93,70 @@ def test_a_rule_from_a_file_joins_the_ranking_and_regrows_on_request(tmp_path, c
     arguments = ["simulate", "run/best/acrotony+boost.toml", "--out", "tree"]
     advice = command(*arguments, code=2, cwd=tmp_path).stderr.split("made with")[1]
     assert "10 years" in command(*arguments, *advice.split(), cwd=tmp_path).stdout
+
+
+def test_the_scale_of_a_rule_does_not_matter():
+    for name, scale in (("small", 2**-10), ("large", 2**10)):
+        calibrate.register_elongation(name, lambda shoots, _, scale=scale: scale * shoots.light)
+    small, large = (calibrate.simulate(rules=name, years=6).history for name in ("small", "large"))
+    assert small.equals(large)
+
+
+def test_a_rule_that_raises_is_one_message():
+    calibrate.register_elongation("broken", lambda shoots, values: values["nothing"])
+    with pytest.raises(calibrate.InputError, match=r"broken failed with KeyError.*test_own_models"):
+        calibrate.simulate(rules="broken")
+
+
+def test_monthly_rows_are_read_at_whole_years():
+    months = np.arange(1, 61) / 12
+    calibrate.register_function("monthly", lambda *_: {"age": months, "height_m": months}, [])
+    assert calibrate.simulate(model="monthly", years=5).history["height_m"].tolist() == [
+        1,
+        2,
+        3,
+        4,
+        5,
+    ]
+
+
+def wrapped_interruption():
+    error = SystemError("returned a result with an exception set")
+    error.__cause__ = KeyboardInterrupt()
+    return error
+
+
+@pytest.mark.parametrize(
+    ("fault", "raised"),
+    [
+        (wrapped_interruption(), KeyboardInterrupt),
+        (OSError(errno.ENOSPC, "disk full"), OSError),
+        (ImportError("no such library"), calibrate.InputError),
+    ],
+)
+def test_a_passing_fault_leaves_no_trace_but_changed_code_is_refused(tmp_path, fault, raised):
+    state = {"fault": fault, "gain": 1}
+
+    def grow(values, years):
+        if state["fault"]:
+            raise state["fault"]
+        return {"age": [4, 10], "height_m": np.array([4, 10]) * values["rate"] * state["gain"]}
+
+    calibrate.register_function("fickle", grow, RATE)
+    with pytest.raises(raised):
+        fit(tmp_path, 'model = "fickle"')
+    state["fault"] = None
+    assert fit(tmp_path, 'model = "fickle"').ranking["failed"][0] == 0
+    state["gain"] = 2
+    with pytest.raises(calibrate.InputError, match="its code has changed"):
+        fit(tmp_path, 'model = "fickle"')
+
+
+def test_a_model_that_cannot_travel_is_told_so(tmp_path):
+    lock = threading.Lock()
+    calibrate.register_function("locked", lambda values, years: lock, RATE)
+    with pytest.raises(calibrate.InputError, match="cannot be sent"):
+        fit(tmp_path, 'model = "locked"', jobs=2)
 
 
 def test_an_entry_point_adds_a_model(tmp_path, monkeypatch):

@@ -50,9 +50,7 @@ def read_e57(path: Path) -> Floats:
     try:
         import pye57
     except ImportError:
-        raise InputError(
-            f"{path}: reading E57 needs an extra; run: pip install 'tree-calibrate[e57]'"
-        ) from None
+        raise InputError(f"{path}: reading E57 needs an extra; run: pip install pye57") from None
     scans = [np.empty((0, 3))]
     try:
         with pye57.E57(str(path)) as file:

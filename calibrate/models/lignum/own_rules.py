@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
+import numpy as np
+
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
 from calibrate.models.lignum.rules import RULES
@@ -38,7 +40,17 @@ def register_elongation(
         name=name,
         basket="elongation",
         parameters=tuple(parameters),
-        length_factor=length_factor,
+        length_factor=partial(_relative_to_longest, length_factor),
         needs_geometry=True,
     )
     REGISTRATIONS[key] = partial(register_elongation, name, length_factor, parameters)
+
+
+def _relative_to_longest(
+    length_factor: Callable[[NewShoots, Mapping[str, float]], Floats],
+    shoots: NewShoots,
+    values: Mapping[str, float],
+) -> Floats:
+    """Lambda is bisected in fixed steps, which close the balance only for factors near 1."""
+    factor = np.maximum(np.broadcast_to(length_factor(shoots, values), len(shoots)), 0.0)
+    return factor / (factor.max() or 1.0)
