@@ -24,7 +24,7 @@ CANDIDATES = [
     for density in ("", "+space", "+budview")
 ]
 AGES = (7, 11)
-SEARCH = {"evaluations": 750, "replicates": 3}
+EVALUATIONS = {"direct": 1500, "scanned": 750, "same-model": 750}
 # With bounds that no crown reaches, BUDVIEW never acts, and lignum+budview is lignum.
 NEVER_CROWDED = {"p19": [60, 70], "p20": [75, 80], "p21": [85, 95]}
 
@@ -53,7 +53,8 @@ def run_case(folder: Path, case: str, truth: str, jobs: int | None) -> dict:
                 calibrate.scan_tree(tree, out=path)
             else:
                 calibrate.write_tree(tree, path)
-    experiment = {"rules": CANDIDATES, "targets": targets, "search": SEARCH}
+    search = {"evaluations": EVALUATIONS[case], "replicates": 3}
+    experiment = {"rules": CANDIDATES, "targets": targets, "search": search}
     if case == "same-model":
         experiment |= {
             "rules": ["lignum", "lignum+budview"],
