@@ -1,6 +1,8 @@
 # Each target makes its own environment in .venv. Without make, see "Install" in README.md.
 PYTHON ?= python3
 BIN := .venv/bin
+# Installing skips byte-compilation to save time, so let Python keep what it compiles on use.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint
 

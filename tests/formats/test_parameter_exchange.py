@@ -25,6 +25,7 @@ def folder(tmp_path):
         ("october_2022", None),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*a folder names no rules")
 def test_import_and_export_keep_the_history(tmp_path, shared_data, name, rules):
     original = shared_data / "lignum/parameters" / name
     import_parameters(original, rules=rules, out=tmp_path / "set.toml")
@@ -68,6 +69,7 @@ def test_export_says_what_the_program_cannot_do(tmp_path):
         export_parameters(with_values(load_set(None), {"seedling_length": 0.5}), tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:the set's own knots")
 def test_other_knots_are_kept_until_a_parameter_reshapes_them(folder):
     (folder / "fip.fun").write_text("# own\n0 0.1\n0.2 0.3\n0.6 0.5\n1 9e-1\nnotes follow\n")
     found, notes = import_parameters(folder)
