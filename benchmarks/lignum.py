@@ -122,16 +122,9 @@ def seconds_in_a_search(folder: Path, method: str, evaluations: int = 750) -> fl
 
 
 def print_growth_with_size() -> None:
-    print("\nCost against size, with more light-use efficiency and shorter shoots:")
-    for efficiency, threshold in ((7e-4, 9.25e-4), (1.5e-3, 3e-4), (3e-3, 1e-4)):
-        grow = grower(
-            RULES,
-            LGPpr=efficiency,
-            p15=threshold,
-            p16=3 * threshold,
-            LGPLmin=0.02,
-            segment_limit=1e6,
-        )
+    print("\nCost against size, in an ever thinner forest:")
+    for extinction in (0.184, 0.03, 0.01, 0.0):
+        grow = grower(RULES, forest_extinction=extinction, segment_limit=1e6)
         history = [stage.history["segments"] for stage in grow()[1:]]
         seconds = best_seconds(grow, repeat=3)
         print(

@@ -51,7 +51,7 @@ def timed_searches(path: Path, out: Path, jobs=None, scheduler=None) -> tuple[fl
         warm_up = Job(
             key=Key("warm-up", first.key.rules),
             search=first.search,
-            budget=300,
+            budget=40,
             weights=first.weights,
         )
         run_jobs(run, pool, [warm_up], "", progress=False)
@@ -64,13 +64,15 @@ def timed_searches(path: Path, out: Path, jobs=None, scheduler=None) -> tuple[fl
 
 
 def cores(folder: Path) -> None:
+    """Short runs in turn, and the best of each, since a shared machine's speed drifts."""
     path = write_experiment(
-        folder, 33, {"evaluations": 300, "replicates": 6}, rules="lignum+budview"
+        folder, 33, {"evaluations": 100, "replicates": 4}, rules="lignum+budview"
     )
-    one, two = (timed_searches(path, folder / str(jobs), jobs)[0] for jobs in (1, 2))
-    print(
-        f"One core: {one:.1f} evaluations/s. Two: {two:.1f}, which is {two / one:.2f} times as many"
-    )
+    rates = {1: [], 2: []}
+    for turn, jobs in enumerate((1, 2) * 2):
+        rates[jobs].append(timed_searches(path, folder / str(turn), jobs)[0])
+    one, two = max(rates[1]), max(rates[2])
+    print(f"One core: {one:.1f} evaluations/s. Two: {two:.1f}, or {two / one:.2f} times as many")
 
 
 def length(folder: Path) -> None:
