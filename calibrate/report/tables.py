@@ -126,6 +126,8 @@ def frame_table(frame: pd.DataFrame) -> Table:
     def text(cell: Any) -> str:
         if isinstance(cell, bool):
             return "yes" if cell else "no"
+        if isinstance(cell, list):
+            return "; ".join(map(str, cell))
         return "" if pd.isna(cell) else f"{cell:.4g}" if isinstance(cell, float) else str(cell)
 
     rows = [

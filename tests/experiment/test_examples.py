@@ -62,3 +62,11 @@ def test_a_scan_is_segmented_once_and_serves_by_height(shared_data, tmp_path, mo
     assert fit(tmp_path, ["lignum", "ebh"], targets, evaluations=8, replicates=1).ranking.equals(
         ranking
     )
+
+
+def test_a_run_on_a_scan_has_a_report_with_the_scans_quality(tmp_path):
+    scan = Path(__file__).parents[2] / "data" / "pine-7-simulated.laz"
+    ranking = fit(tmp_path, ["ebh"], {scan: "age = 7"}, evaluations=4, replicates=1).ranking
+    assert (ranking[["LH", "LA", "LAD", "CW", "BD"]] > 0).all(axis=None)
+    page = calibrate.write_report(tmp_path / "run").read_text(encoding="utf-8")
+    assert "explained_share" in page and "targets are simulated" in page
