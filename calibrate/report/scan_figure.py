@@ -1,23 +1,28 @@
-"""A scan beside the cylinders made from it."""
+"""A scan beside the cylinders made from it.
 
+Pillow draws it, since loading matplotlib and drawing with it is a fifth of the whole command.
+"""
+
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.patches import PathPatch
-from matplotlib.path import Path as Outline
+from PIL import Image, ImageDraw, ImageFont
 
+from calibrate.arrays import Floats
 from calibrate.atomic import replacing
-from calibrate.report.tree_figure import ORDER_COLOURS
+from calibrate.report.colours import ORDER_COLOURS
 from calibrate.scan.pipeline import Segmentation
 from calibrate.tree.table import Tree
 
-_TALLEST_IN = 8.0
-_WIDEST_IN = 6.0
-_GAP_IN = 0.25
-_LEFT_IN, _RIGHT_IN, _BOTTOM_IN, _TOP_IN = 0.7, 0.2, 0.85, 0.75
+_LARGEST_PANEL_PX = np.array([780, 1040])
+_LEFT_PX, _GAP_PX, _RIGHT_PX, _TOP_PX, _BOTTOM_PX = 80, 32, 26, 96, 104
+_TICK_PX = 6
+_LEGEND_LINE_PX = 16
+_CLOSEST_TICKS_PX = 70
+_OVERSAMPLING = 2
+_DARKEST = 40
+_SPARSE_POINTS = 50_000  # Fewer than this are drawn as larger dots.
 
 
 def save_scan_figure(result: Segmentation, path: Path, name: str) -> None:
@@ -25,63 +30,112 @@ def save_scan_figure(result: Segmentation, path: Path, name: str) -> None:
     tree, quality = result.tree, result.quality
     points = (result.preview - tree.start[0])[:, ::2]
     ends = (np.vstack([tree.start, tree.end]) - tree.start[0])[:, ::2]
-    seen = np.vstack([ends, np.quantile(points, [0.001, 0.999], axis=0)])
-    size_m = 1.06 * np.ptp(seen, axis=0)
-    size_m[0] = max(size_m[0], 0.35 * size_m[1])
-    low, high = (seen.min(axis=0) + seen.max(axis=0) + np.outer([-1, 1], size_m)) / 2
-    # Placed by hand, since a layout engine would draw the thousands of cylinders twice.
-    panel_in = size_m * min(_WIDEST_IN / size_m[0], _TALLEST_IN / size_m[1])
-    width_in = _LEFT_IN + 2 * panel_in[0] + _GAP_IN + _RIGHT_IN
-    height_in = _BOTTOM_IN + panel_in[1] + _TOP_IN
-    figure = Figure(figsize=(width_in, height_in))
-    cloud, cylinders = (
-        figure.add_axes(
-            (left / width_in, _BOTTOM_IN / height_in, *(panel_in / (width_in, height_in)))
-        )
-        for left in (_LEFT_IN, _LEFT_IN + panel_in[0] + _GAP_IN)
-    )
-    dot_size = float(np.clip(300 / np.sqrt(len(points)), 0.9, 2.2))
-    cloud.plot(*points.T, ".", color="#444444", markersize=dot_size, markeredgewidth=0)
-    _draw_orders(cylinders, tree)
-    for axes, title in (
-        (cloud, f"{quality['points']:,} points"),
-        (cylinders, f"{len(tree):,} cylinders"),
+    view = _View(np.vstack([ends, np.quantile(points, [0.001, 0.999], axis=0)]))
+    width = _LEFT_PX + 2 * view.width + _GAP_PX + _RIGHT_PX
+    page = Image.new("RGB", (width, _TOP_PX + view.height + _BOTTOM_PX), "white")
+    pen = ImageDraw.Draw(page)
+    pen.font = font = _font(15)
+    for left, panel, title in (
+        (_LEFT_PX, _cloud(points, view), f"{quality['points']:,} points"),
+        (_LEFT_PX + view.width + _GAP_PX, _cylinders(tree, view), f"{len(tree):,} cylinders"),
     ):
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="distance (m)")
-        axes.locator_params(nbins=5)
-        axes.set_title(title, fontsize=9, y=1)
-        axes.spines[["top", "right"]].set_visible(False)
-    cloud.set_ylabel("height (m)")
-    cylinders.tick_params(labelleft=False)
-    orders = min(int(tree.order.max()), len(ORDER_COLOURS))
-    labels = ["stem", "order 2", *map(str, range(3, len(ORDER_COLOURS))), "higher"][:orders]
-    handles = [Line2D([], [], color=colour, linewidth=3) for colour in ORDER_COLOURS[:orders]]
-    figure.legend(
-        handles, labels, loc="lower center", ncols=orders, frameon=False, fontsize=8, handlelength=1
-    )
-    kind = " (simulated)" if quality["simulated"] else ""
+        page.paste(panel, (left, _TOP_PX))
+        _draw_axes(pen, view, left, title)
+    pen.text((_LEFT_PX - _TICK_PX, _TOP_PX - 14), "height (m)", "black", anchor="ms")
+    _draw_legend(pen, page.size, int(tree.order.max()))
+
+    heading = "".join(filter(str.isprintable, name)) + " (simulated)" * quality["simulated"]
+    while font.getlength(heading) > width:
+        heading = "…" + heading[2:]
     notes = "; see its warnings" if quality["warnings"] else ""
-    figure.suptitle(
-        f"{name}{kind}\n{quality['explained_share']:.1%} of points within 2 cm{notes}",
-        y=1 - 0.08 / height_in,
-        fontsize=10,
-        parse_math=False,
-    )
+    fit = f"{quality['explained_share']:.1%} of points within 2 cm{notes}"
+    for baseline, line in ((24, heading), (46, fit)):
+        pen.text((width / 2, baseline), line, "black", anchor="ms")
     with replacing(path) as partial:
-        figure.savefig(partial, dpi=130, pil_kwargs={"compress_level": 1})
+        page.save(partial, "PNG", compress_level=1)
 
 
-def _draw_orders(axes: Axes, tree: Tree) -> None:
-    """One outline per order, the stem in front, so that twigs by the thousand do not hide it."""
+class _View:
+    """A panel that holds the given places, which are x and z in metres."""
+
+    def __init__(self, places_m: Floats) -> None:
+        size_m = 1.06 * np.ptp(places_m, axis=0)
+        size_m[0] = max(size_m[0], 0.35 * size_m[1])
+        middle_m = (places_m.min(axis=0) + places_m.max(axis=0)) / 2
+        self.low_m, self.high_m = middle_m - size_m / 2, middle_m + size_m / 2
+        self.px_per_m = float((_LARGEST_PANEL_PX / size_m).min())
+        self.width, self.height = np.ceil(size_m * self.px_per_m).astype(int).tolist()
+
+    def pixels(self, places_m: Floats) -> Floats:
+        return (places_m - (self.low_m[0], self.high_m[1])) * (self.px_per_m, -self.px_per_m)
+
+    def ticks_m(self, axis: int) -> Floats:
+        least_m = _CLOSEST_TICKS_PX / self.px_per_m
+        steps_m = 10 ** np.floor(np.log10(least_m)) * np.array([1, 2, 5, 10])
+        step_m = steps_m[steps_m >= least_m][0]
+        first, last = np.ceil(self.low_m[axis] / step_m), np.floor(self.high_m[axis] / step_m)
+        return step_m * np.arange(int(first), int(last) + 1)
+
+
+def _font(size_px: int) -> ImageFont.FreeTypeFont:
+    """The typeface of the other figures. Pillow's own has few letters beyond ASCII."""
+    package = find_spec("matplotlib")
+    assert package and package.origin
+    # Given a bare name, Pillow looks among the system's fonts, where distributions move it to.
+    bundled = Path(package.origin).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
+    return ImageFont.truetype(bundled if bundled.exists() else bundled.name, size_px)
+
+
+def _cloud(points_m: Floats, view: _View) -> Image.Image:
+    """Darker where points lie behind each other, so that wood shows through foliage."""
+    x, y = np.floor(view.pixels(points_m)).astype(np.int64).T
+    inside = (x >= 0) & (x < view.width) & (y >= 0) & (y < view.height)
+    counts = np.bincount((y * view.width + x)[inside], minlength=view.width * view.height)
+    counts = counts.reshape(view.height, view.width)
+    if len(points_m) < _SPARSE_POINTS:
+        counts[1:] += counts[:-1]
+        counts[:, 1:] += counts[:, :-1]
+    shades = _DARKEST + (255 - _DARKEST) * 0.55 ** np.arange(16)
+    return Image.fromarray(shades.astype(np.uint8).take(counts, mode="clip"))
+
+
+def _cylinders(tree: Tree, view: _View) -> Image.Image:
+    """The stem is in front, so that twigs by the thousand do not hide it."""
     start, end = (tree.start - tree.start[0])[:, ::2], (tree.end - tree.start[0])[:, ::2]
     turn = np.arctan2(tree.axis[:, 2], tree.axis[:, 0])
     side = np.column_stack([np.sin(turn), -np.cos(turn)]) * tree.radius_m[:, None]
     corners = np.stack([start - side, start + side, end + side, end - side], axis=1)
-    shade = np.minimum(tree.order, len(ORDER_COLOURS)) - 1
-    for index in np.unique(shade)[::-1]:
-        outline = Outline.make_compound_path_from_polys(corners[shade == index])
-        axes.add_artist(
-            PathPatch(
-                outline, color=ORDER_COLOURS[index], linewidth=0.35, joinstyle="bevel", snap=False
-            )
-        )
+    outlines = (_OVERSAMPLING * view.pixels(corners)).reshape(-1, 8).tolist()
+    shades = (np.minimum(tree.order, len(ORDER_COLOURS)) - 1).tolist()
+    panel = Image.new("RGB", (_OVERSAMPLING * view.width, _OVERSAMPLING * view.height), "white")
+    pen = ImageDraw.Draw(panel)
+    for i in np.argsort(-tree.order, kind="stable"):
+        pen.polygon(outlines[i], ORDER_COLOURS[shades[i]])
+        pen.line(outlines[i], ORDER_COLOURS[shades[i]])  # Filling alone leaves holes in a twig.
+    return panel.reduce(_OVERSAMPLING)
+
+
+def _draw_axes(pen: ImageDraw.ImageDraw, view: _View, left: int, title: str) -> None:
+    bottom, middle = _TOP_PX + view.height, left + view.width / 2
+    pen.line([left, _TOP_PX, left, bottom, left + view.width, bottom], "black")
+    pen.text((middle, _TOP_PX - 14), title, "black", anchor="ms")
+    pen.text((middle, bottom + 48), "distance (m)", "black", anchor="ms")
+    for tick_m in view.ticks_m(0):
+        x = left + view.pixels(np.full(2, tick_m))[0]
+        pen.line([x, bottom, x, bottom + _TICK_PX], "black")
+        pen.text((x, bottom + 2 * _TICK_PX), f"{tick_m:g}", "black", anchor="mt")
+    for tick_m in view.ticks_m(1):
+        y = _TOP_PX + view.pixels(np.full(2, tick_m))[1]
+        pen.line([left - _TICK_PX, y, left, y], "black")
+        if left == _LEFT_PX:
+            pen.text((left - 2 * _TICK_PX, y), f"{tick_m:g}", "black", anchor="rm")
+
+
+def _draw_legend(pen: ImageDraw.ImageDraw, size: tuple[int, int], orders: int) -> None:
+    labels = ["stem", "order 2", *map(str, range(3, len(ORDER_COLOURS))), "higher"][:orders]
+    widths = [pen.textlength(label) + 3 * _LEGEND_LINE_PX for label in labels]
+    x, y = (size[0] - sum(widths) + _LEGEND_LINE_PX) / 2, size[1] - 24
+    for label, colour, width in zip(labels, ORDER_COLOURS, widths, strict=False):
+        pen.line([x, y, x + _LEGEND_LINE_PX, y], colour, 6)
+        pen.text((x + 1.5 * _LEGEND_LINE_PX, y), label, "black", anchor="lm")
+        x += width

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from calibrate.report.colours import NEEDLE_COLOUR, WOOD_COLOUR
 from calibrate.report.featured import View
-from calibrate.report.tree_figure import NEEDLE_COLOUR, WOOD_COLOUR
 from calibrate.tree.table import Tree
 
 SEGMENT_BUDGET = 350_000  # At 21 bytes each, which keeps the page under 20 MB.

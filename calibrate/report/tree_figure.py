@@ -9,12 +9,8 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
 from calibrate.atomic import replacing
+from calibrate.report.colours import NEEDLE_COLOUR, ORDER_COLOURS, WOOD_COLOUR
 from calibrate.tree.table import Tree
-
-# Okabe and Ito's colours, which colour-blind readers can tell apart. The stem is first.
-ORDER_COLOURS = ("#3b2a1a", "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
-WOOD_COLOUR = "#5b3f27"
-NEEDLE_COLOUR = "#2e7d32"
 
 
 def draw_tree(axes: Axes, tree: Tree, *, by_order: bool = True, offset_m: float = 0.0) -> None:

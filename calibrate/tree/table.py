@@ -108,11 +108,15 @@ class Tree:
         """Return the columns of the tree CSV."""
         import pandas as pd
 
-        columns = {}
-        for field in fields(self):
-            column = getattr(self, field.name)
-            if column.ndim == 1:
-                columns[field.name] = column
-            else:
-                columns |= {f"{field.name}_{x}": column[:, i] for i, x in enumerate("xyz")}
-        return pd.DataFrame(columns)
+        return pd.DataFrame(flat_columns(self))
+
+
+def flat_columns(tree: Tree) -> dict[str, Floats | Integers]:
+    columns = {}
+    for field in fields(tree):
+        column = getattr(tree, field.name)
+        if column.ndim == 1:
+            columns[field.name] = column
+        else:
+            columns |= {f"{field.name}_{x}": column[:, i] for i, x in enumerate("xyz")}
+    return columns

@@ -8,7 +8,6 @@ from calibrate.errors import InputError
 from calibrate.formats.sheets import read_sheet, sheet_from_text
 from calibrate.formats.sheets.layout import HEAD_CHARACTERS, text_layout
 from calibrate.formats.sheets.workbook import is_workbook
-from calibrate.formats.tables import write_table
 from calibrate.formats.text import decode, read_head, read_text, require_file
 from calibrate.formats.trees import columns
 from calibrate.formats.trees.cylinders import Cylinders, choose_model
@@ -19,7 +18,7 @@ from calibrate.formats.trees.mtg_code import is_mtg
 from calibrate.formats.trees.treeqsm import is_matlab, read_treeqsm
 from calibrate.formats.trees.treeqsm_writer import write_treeqsm
 from calibrate.formats.units import LENGTH, per_base_unit
-from calibrate.tree.table import Tree
+from calibrate.tree.table import Tree, flat_columns
 
 FILE_LIMIT_BYTES = 2**30
 
@@ -94,14 +93,23 @@ def _write_lines(path: Path, lines: Iterable[str]) -> None:
         stream.writelines(f"{line}\n" for line in lines)
 
 
+def _csv_lines(tree: Tree) -> Iterable[str]:
+    """Floats read back exactly, and unknown values are empty. Spares `segment` loading pandas."""
+    table = flat_columns(tree)
+    yield ",".join(table)
+    for row in zip(*(map(repr, column.tolist()) for column in table.values()), strict=True):
+        yield ",".join(row).replace("nan", "")
+
+
 _WRITERS: dict[str, Callable[[Tree, Path, str], None]] = {
+    "csv": lambda tree, path, _: _write_lines(path, _csv_lines(tree)),
     "mat": write_treeqsm,
     "xml": lambda tree, path, note: _write_lines(path, xml_lines(tree, note)),
     "mtg": lambda tree, path, note: _write_lines(path, mtg_lines(tree, note)),
     "ply": write_ply,
     "obj": write_obj,
 }
-FORMATS = ("csv", *_WRITERS)
+FORMATS = tuple(_WRITERS)
 
 
 def output_format(path: Path, format: str | None = None) -> str:
@@ -118,9 +126,6 @@ def write_tree(tree: Tree, path: Path, *, format: str | None = None, note: str =
     """Write a tree in its own coordinates. `note` is a comment, which a CSV has no room for."""
     path = Path(path)
     name = output_format(path, format)
-    if name == "csv":
-        write_table(tree.to_frame(), path)
-        return
     with replacing(path) as partial:
         _WRITERS[name](
             tree, partial, " ".join("".join(filter(str.isprintable, word)) for word in note.split())
