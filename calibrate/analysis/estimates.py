@@ -37,6 +37,7 @@ _DEPENDENT = 1e-5  # Below this share of its effect, what is a parameter's own i
 _STRUCTURE_STEPS = (-0.5, -0.15, 0.15, 0.5)  # of a stepwise parameter's range
 _FINEST, _FARTHEST = 1e-3, 1e3  # likewise
 _AT_BOUND = 1e-4
+_ROUNDING_SHARE, _ROUNDING_FLOOR = 1e-11, 1e-12  # of the residuals' length, and absolute
 
 
 def has_estimates(run: Run) -> bool:
@@ -136,11 +137,22 @@ class _Estimator:
         request = Request(key.rules, values, self._weights, seed, wants_residuals=True)
         return self._evaluator([request])[0].score.residuals
 
+    def _nearby(self, values: list[float]) -> Floats | None:
+        """The residuals, which are exactly the fit's own where only rounding tells them apart.
+
+        Effects are compared by direction, so noise would pass for one and could mimic any other.
+        """
+        found = self._residuals(values)
+        noise = _ROUNDING_FLOOR + _ROUNDING_SHARE * np.linalg.norm(self._centre)
+        if found is not None and np.linalg.norm(found - self._centre) <= noise:
+            return self._centre
+        return found
+
     def _residuals_at(self, points: Floats) -> list[Floats | None]:
-        return [self._residuals(values) for values in self._space.values_at(points).tolist()]
+        return [self._nearby(values) for values in self._space.values_at(points).tolist()]
 
     def _moved(self, axis: int, value: float) -> Floats | None:
-        return self._residuals([*self._values[:axis], value, *self._values[axis + 1 :]])
+        return self._nearby([*self._values[:axis], value, *self._values[axis + 1 :]])
 
     def _smooth_rows(self) -> Iterator[tuple[int, dict[str, Any]]]:
         free, point = self._space.free, self._space.point_of(self._values)
@@ -172,8 +184,7 @@ class _Estimator:
 
     def _stepwise_row(self, axis: int) -> dict[str, Any]:
         def same(value: float) -> bool:
-            found = self._moved(axis, value)
-            return found is not None and np.allclose(found, self._centre, rtol=1e-10, atol=1e-12)
+            return self._moved(axis, value) is self._centre
 
         free = self._space.free[axis]
         low, high = (

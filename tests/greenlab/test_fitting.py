@@ -7,6 +7,7 @@ import calibrate
 from calibrate.analysis.estimates import CANNOT_FIX
 from calibrate.api.experiments import check_experiment
 from calibrate.errors import InputError
+from calibrate.models.greenlab.model import GreenLab
 from calibrate.models.sets import load_set
 
 ROOT = Path(__file__).parents[2]
@@ -78,6 +79,34 @@ def test_whole_tree_masses_cannot_fix_how_rings_are_placed(tmp_path):
     }
     note = fit(example("greenlab-table-1", tmp_path, changes)).loc["pressler_share", "note"]
     assert note == f"{CANNOT_FIX}: it changes nothing that was measured"
+
+
+def test_parameters_without_effect_leave_the_others_errors_alone(tmp_path):
+    # These only move wood about, so they change its sum by rounding alone.
+    idle = ["pressler_share", "ring_weight_2", "ring_weight_3", "metamer_gain_20"]
+    stages = GreenLab().grow(load_set("beech-2008-tree-1"), 21)
+    rows = [f"{s.age},{s.observe('wood_mass_kg') * (1 + 0.01 * (-1) ** s.age)}" for s in stages]
+    (tmp_path / "simulated.csv").write_text("\n".join(["age,wood_mass_kg", *rows[-4:]]))
+
+    def fitted(free):
+        experiment = tmp_path / str(len(free)) / "experiment.toml"
+        experiment.parent.mkdir()
+        experiment.write_text(f"""
+            model = "greenlab"
+            rules = "rounded"
+            targets = [{{ file = "../simulated.csv" }}]
+            parameters.free = {free}
+            search = {{ method = "least-squares", evaluations = 150, replicates = 1 }}
+            """)
+        return fit(experiment)
+
+    alone, together = fitted(["site_production"]), fitted(["site_production", *idle])
+    assert together["standard_error"].iloc[0] == pytest.approx(
+        alone["standard_error"].iloc[0], rel=0.05
+    )
+    assert set(together.loc[idle, "note"]) == {
+        f"{CANNOT_FIX}: it changes nothing that was measured"
+    }
 
 
 @pytest.mark.parametrize(
