@@ -105,6 +105,12 @@ def test_default_peach_is_a_sound_tree(seed):
     np.testing.assert_allclose(tree.start[1:], tree.end[tree.parent[1:]], atol=1e-12)
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_shoot_retraces_another(seed):
+    tree = default_stage(seed, 3).tree()
+    assert len(np.unique(np.column_stack([tree.start, tree.axis]), axis=0)) == len(tree)
+
+
 def test_the_seed_alone_decides_the_tree():
     again = list(MODEL.grow(peach_set(seed=1), 2))[1]
     assert again.history == default_stage(1, 1).history != default_stage(2, 1).history

@@ -41,6 +41,7 @@ _UPWARD_BEND, _WOBBLE = 0.03, 0.05
 # What a number is drawn for. Daily draws follow the last.
 _APEX_KEY, _LATERAL_KEY, _SPRING, _SUMMER, _FLOWER, _AZIMUTH, _NOISE = range(7)
 _DAILY = _NOISE + 6
+_SECOND_KEY = _DAILY  # Free, since no day of year 0 is lived.
 
 
 def planted_tree(seed: int, internode_cm: float) -> Records:
@@ -81,11 +82,13 @@ def break_buds(nodes: Records, traits: Records, year: int) -> None:
         if node["lateral"] == RESTING:
             node["lateral"] = ACTIVE
         if year > 1 and node["year"] == year - 1:
-            if _uniform(node, _SPRING) < traits["spring_branching"]:
-                node["lateral"] = ACTIVE
             flowers = year >= traits["first_fruiting_year"]
             if flowers and _uniform(node, _FLOWER) < traits["fruit_set"]:
                 node["fruit"], node["fruit_supply"] = True, 1.0
+            if _uniform(node, _SPRING) < traits["spring_branching"]:
+                if node["lateral"] == NO_BUD:  # The same key would retrace last summer's lateral.
+                    node["key"] = _hash(node, _SECOND_KEY)
+                node["lateral"] = ACTIVE
 
 
 @kernel
