@@ -26,6 +26,8 @@ _SPELLINGS = {unit.lower(): unit for unit in LENGTH | AREA | MASS | TIME} | {
     }.items()
     for spelling in spellings.split()
 }
+# Magnesium or a megagram, and so not to be taken for a milligram.
+_CAPITAL_MG = re.compile(r"(?<![^\W_])Mg(?![^\W_])")
 _AGES = ("age", "ika", "alter", "alder")
 # Words after a unit that leave it as it is.
 _REMARKS = re.compile(r"(dry|weight|mass|matter|dw|dm|/?tree|per|1|all|sided)*")
@@ -44,12 +46,14 @@ def name_key(text: str) -> str:
 
 def unit_named(text: str) -> str | None:
     """The usual symbol of a unit, or None if the text is not one."""
-    return _SPELLINGS.get(name_key(text))
+    return None if _CAPITAL_MG.search(text) else _SPELLINGS.get(name_key(text))
 
 
 def per_base_unit(unit: str, units: dict[str, float], place: str) -> float:
     """How many of a unit that the user named make the base unit."""
     symbol = unit_named(unit)
+    if _CAPITAL_MG.search(unit):
+        raise InputError(f"{place}: Mg is not read as a unit; use one of {', '.join(units)}")
     if symbol not in units:
         raise InputError(f"{place}: {unknown_name('unit', unit, units)}")
     return units[symbol]
@@ -61,6 +65,8 @@ def split_header(header: str) -> tuple[str, str | None]:
     words = _words(header)
     for place in range(1, len(words)):
         unit, rest = words[place], words[place + 1 :]
+        if unit == "mg" and _CAPITAL_MG.search(header):
+            break
         if unit in ("kg", "g") and rest[:1] in (["c"], ["carbon"]):
             unit, rest = unit + "c", rest[1:]
         if unit in _SPELLINGS and _REMARKS.fullmatch("".join(rest)):

@@ -169,3 +169,26 @@ def test_headers_as_r_mangles_them(shared_data):
     path = shared_data / "tables/petritan2009_raw.csv"
     frame = read_measurements(path, where={"Species": "Fagus sylvatica"}).frame
     assert frame.loc[45].tolist() == [1.7, 0.4, 0.181967]
+
+
+@pytest.mark.parametrize(
+    ("labels", "kept"),
+    [
+        ("A|B|Mean|SD|S.E.|Min|Max|n", "A|B"),
+        ("A|Minimum|Maximum", "A"),
+        ("A|Mean (n = 3)|B|Total of plot 1|Plot 2 Total", "A|B"),
+        ("N|SE|SD|Max|Average site", "N|SE|SD|Max|Average site"),
+        ("N|N|Mean|SE|SE|Mean", "N|N|SE|SE"),
+    ],
+)
+def test_rows_of_statistics_are_not_trees(saved, labels, kept):
+    text = "tree,height_m\n" + "".join(f"{label},5\n" for label in labels.split("|"))
+    assert read_measurements(saved(text)).frame["tree"].tolist() == kept.split("|")
+
+
+def test_magnesium_and_megagrams_are_not_milligrams(saved):
+    assert list(read_measurements(saved("height_m,Foliage Mg\n5,1.2\n")).frame) == ["height_m"]
+    path = saved("height_m,Foliage (mg)\n5,2000\n")
+    assert read_measurements(path).frame["needle_mass_kg"].tolist() == [0.002]
+    with pytest.raises(InputError, match="Mg is not read"):
+        read_measurements(path, units={"needle_mass_kg": "Mg"})

@@ -19,16 +19,14 @@ from calibrate.formats.sheets.layout import (
 )
 from calibrate.formats.sheets.numbers import decimal_marks, is_blank, is_number, to_number
 from calibrate.formats.sheets.splitting import SPACES, Row, split_rows
+from calibrate.formats.sheets.summaries import summary_lines
 from calibrate.formats.sheets.workbook import is_workbook, read_workbook
 from calibrate.formats.text import TEXT_LIMIT_BYTES, read_head, read_text, require_file
-from calibrate.formats.units import name_key, split_header, unit_named
+from calibrate.formats.units import split_header, unit_named
 
 COLUMN_LIMIT = 2000
 CELL_LIMIT = 20_000_000
 _PLAIN_COLUMN = re.compile(r"[-+0-9.eE]*")
-_SUMMARIES = frozenset(
-    ("total", "totals", "grandtotal", "sum", "mean", "average", "median", "stdev")
-)
 
 
 @dataclass
@@ -184,12 +182,13 @@ def _tidied(source: str, layout: Layout, rows: list[Row], separator: str, quoted
         rows = rows[1:]
     table = Sheet(source, header, [], [], separator)
     records: list[Row] = []
+    summaries = summary_lines(rows)
     for line, cells in rows:
         if is_comment(cells) and not (cells[0][1:].isdecimal() and len(cells) == len(header)):
             continue
         if cells == layout.header:
             continue
-        if not is_number(cells[0]) and _is_remark(cells, len(header), separator):
+        if line in summaries or _is_remark(cells, len(header), separator):
             if records or header:
                 table.notes.append(f"skipped line {line}, '{' '.join(cells).strip()[:40]}'")
             continue
@@ -222,9 +221,11 @@ def _tidied(source: str, layout: Layout, rows: list[Row], separator: str, quoted
 
 
 def _is_remark(cells: list[str], width: int, separator: str) -> bool:
-    """Whether a row is a footnote, a subheading, a rule or a row of totals."""
+    """Whether a row is a footnote, a subheading or a rule."""
+    if is_number(cells[0]):
+        return False
     filled = [cell for cell in cells if cell]
-    if name_key(filled[0]) in _SUMMARIES or not "".join(filled).strip("-=_:+ "):
+    if not "".join(filled).strip("-=_:+ "):
         return True
     if separator == SPACES and len(cells) != width:
         return sum(map(is_number, cells)) < len(cells) / 2 and not is_blank(cells[0])
