@@ -23,7 +23,7 @@ def read_tree(
     tree = trees.read_tree(Path(path), model=model, units=units)
     if not needles:
         return tree
-    if (tree.needle_area_m2 > 0).any():
+    if (tree.needle_area_m2 > 0).any() or (tree.needle_mass_kg > 0).any():
         warn(f"{path}: has needles already; kept them")
         return tree
     from calibrate.scan.needles import add_needles

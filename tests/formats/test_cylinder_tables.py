@@ -223,3 +223,39 @@ def test_a_cut_off_file_is_refused(tmp_path, saved, random_tree, format):
 )
 def test_tables_and_clouds_are_not_trees(saved, content):
     assert not is_tree(saved(content))
+
+
+@pytest.mark.parametrize("above", ["\n" * 4, "# pine\n" * 4, "Pine\nby the road\n\n\n"])
+def test_treeqsm_text_may_start_further_down(saved, random_tree, assert_same_tree, above):
+    tree = random_tree()
+    path = saved(above + treeqsm(tree).to_csv(sep="\t", header=False, index=False))
+    assert_same_tree(read_tree(path), tree)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_segment_of_rtwig_is_not_an_id(saved, random_tree, assert_same_tree, step):
+    tree = random_tree()
+    numbers = np.arange(len(tree)) + 1
+    frame = treeqsm(tree).assign(extension=numbers, segment=numbers // 3, parentSegment=0)
+    assert_same_tree(read_tree(saved(frame[::step].to_csv(index=False))), tree)
+
+
+def test_radii_in_another_unit_than_the_coordinates_are_pointed_out(saved, random_tree):
+    frame = minimal(random_tree())
+    with pytest.warns(InputWarning, match="both in the same unit"):
+        read_tree(saved(frame.assign(radius=100 * frame["radius"]).to_csv()))
+
+
+def test_orders_counted_from_the_tips_are_counted_again(saved, random_tree):
+    tree = random_tree()
+    with pytest.warns(InputWarning, match="orders are of another kind"):
+        found = read_tree(saved(minimal(tree).assign(order=9 - tree.order).to_csv()))
+    np.testing.assert_array_equal(found.order, read_tree(saved(minimal(tree).to_csv())).order)
+
+
+def test_asking_for_needles_keeps_those_that_were_weighed(saved, random_tree):
+    tree = random_tree()
+    path = saved(minimal(tree).assign(needle_mass_kg=tree.needle_mass_kg).to_csv())
+    with pytest.warns(InputWarning, match="has needles already"):
+        found = read_tree(path, needles=True)
+    np.testing.assert_array_equal(found.needle_mass_kg, tree.needle_mass_kg)

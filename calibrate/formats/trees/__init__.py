@@ -1,12 +1,13 @@
 """Trees in the formats of other programs, and in ours."""
 
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from calibrate.atomic import replacing
 from calibrate.errors import InputError
 from calibrate.formats.sheets import read_sheet, sheet_from_text
-from calibrate.formats.sheets.layout import HEAD_CHARACTERS, text_layout
+from calibrate.formats.sheets.layout import HEAD_CHARACTERS, Layout, text_layout
 from calibrate.formats.sheets.workbook import is_workbook
 from calibrate.formats.text import decode, read_head, read_text, require_file
 from calibrate.formats.trees import columns
@@ -21,6 +22,7 @@ from calibrate.formats.units import LENGTH, per_base_unit
 from calibrate.tree.table import Tree, flat_columns
 
 FILE_LIMIT_BYTES = 2**30
+_RECORD = re.compile(r"""[\s"]*[-+]?[.,]?[0-9]""")
 
 
 def _kind(head: bytes) -> str:
@@ -52,11 +54,21 @@ def is_tree(path: Path) -> bool:
             layout = text_layout(text, columns.is_cylinder_header, path)
             if columns.holds_cylinders(columns.named_places(layout.header)):
                 return True
-            first_rows = text.split("\n")[: layout.header_line + 3]
-            table = sheet_from_text("\n".join(first_rows) + "\n", columns.is_cylinder_header, path)
+            table = sheet_from_text(_first_rows(text, layout), columns.is_cylinder_header, path)
     except InputError:
         return False
     return columns.holds_cylinders(columns.places_in(table))
+
+
+def _first_rows(text: str, layout: Layout) -> str:
+    """The text up to its third row of numbers, so that damage further down does not count."""
+    lines = text.split("\n")
+    records = [
+        number
+        for number, line in enumerate(lines, 1)
+        if number > layout.header_line and _RECORD.match(line)
+    ]
+    return "\n".join(lines[: max([layout.header_line + 3, *records[:3]])]) + "\n"
 
 
 def read_tree(path: Path, *, model: int | None = None, units: str | None = None) -> Tree:

@@ -50,6 +50,8 @@ def is_cylinder_header(header: str) -> bool:
 
 def named_places(header: list[str]) -> dict[str, int]:
     keys = [split_header(name)[0] for name in header]
+    if "parentsegment" in keys:  # In rTwig a segment is all the cylinders between two forks.
+        keys = ["-" if key == "segment" else key for key in keys]
     places: dict[str, int] = {}
     for name, spellings in _HEADERS.items():
         for key in spellings.split():

@@ -76,6 +76,12 @@ class Cylinders:
                 f"{self.source}: the model is in {pieces} pieces; joined the {pieces - 1} loose "
                 "to the nearest cylinders, without moving any"
             )
+        if order is not None and order[parent < 0].item() > 1:
+            warn(
+                f"{self.source}: the base is not of the lowest branch order, so the orders are "
+                "of another kind; counted them again from the wood"
+            )
+            order = None
         if order is None:
             order = derive_orders(parent, length * (radius**2 if radius.any() else 1))
         return Tree.from_columns(
@@ -116,6 +122,11 @@ class Cylinders:
         if not self.in_metres:
             far |= start[:, 2] - start[:, 2].min() > _TALLEST_TREE_M
         self.refuse(far, start, f"the start ({{}}) is too far from the rest for one tree{mend}")
+        if len(radius) > 20 and 4 * radius.max() > np.ptp(start, axis=0).max():
+            warn(
+                f"{self.source}: the diameters are large for the coordinates; "
+                "are both in the same unit?"
+            )
 
 
 def choose_model(source: str, count: int, model: int | None, optimal: int | None = None) -> int:

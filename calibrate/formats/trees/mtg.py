@@ -130,8 +130,6 @@ def _cylinders(segments: list[Entity], parent: list[int], order: Floats, path: P
         for row in np.flatnonzero((measured == 0) & (parents >= 0)):
             radius[row] = radius[parents[row]]
         warn(f"{path}: {(measured == 0).sum()} segments have no diameter, and took their parent's")
-    if len(segments) > 20 and 4 * radius.max() > np.ptp(tip, axis=0).max():
-        warn(f"{path}: the diameters are large for the coordinates; are both in the same unit?")
     return Cylinders(
         source=str(path),
         place=lambda row: f"{path}: line {segments[row].line}",

@@ -48,6 +48,10 @@ def parent_rows(ids: Floats, parents: Floats, place: Callable[[int], str]) -> In
     return rows
 
 
+def _are_ids(numbers: Floats) -> bool:
+    return bool((numbers > 0).all()) and len(np.unique(numbers)) == len(numbers)
+
+
 def _numberings(columns: dict[str, Floats]) -> Iterator[Floats]:
     """The ways in which a table without ids may number its cylinders, likeliest first."""
     parents = columns["parent"]
@@ -57,6 +61,8 @@ def _numberings(columns: dict[str, Floats]) -> Iterator[Floats]:
     if (numbers := columns.get("row")) is not None and len(np.unique(numbers)) == len(numbers):
         for shift in (0, -1, 1):
             yield numbers + shift
+    if (numbers := columns.get("extension")) is not None and _are_ids(numbers):
+        yield numbers  # TreeQSM's own has a 0 at every tip.
     if "extension" in columns and "position" in columns:
         # TreeQSM numbers a branch's cylinders in a run, so neighbours give away a row's number.
         ids = np.where(columns["position"] > 1, parents + 1, np.nan)
