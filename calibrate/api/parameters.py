@@ -1,5 +1,6 @@
 """Parameter sets from and for other programs."""
 
+import os
 import tempfile
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,7 +13,7 @@ from calibrate.errors import InputError, unknown_name, warn
 from calibrate.formats.fitted_values import read_fitted_values
 from calibrate.formats.parameter_sets import ParameterSet, read_parameter_set, write_parameter_set
 from calibrate.formats.sheets import read_sheet
-from calibrate.formats.text import file_in
+from calibrate.formats.text import file_in, read_toml
 from calibrate.models.protocol import Model
 from calibrate.models.registry import DEFAULT_MODEL, find_model, model_names
 from calibrate.models.sets import by_name, complete_set, load_set, with_values
@@ -47,10 +48,11 @@ def import_parameters(
     out : a TOML file to write the set to
     """
     path = Path(source)
+    home = path.parent  # Where the paths of the set's plugins start.
     if out is not None:
         _refuse_overwriting(path, Path(out))
     if (path / _RANKING).is_file():
-        found, notes = _from_run(path, rules, weights)
+        found, notes, home = _from_run(path, rules, weights)
     elif weights:
         raise InputError(f"{path}: is not a finished run, so it has no weight sets; leave them out")
     elif path.is_dir():
@@ -72,8 +74,17 @@ def import_parameters(
         notes += _changes(found, complete, values or {})
         found = complete
     if out is not None:
+        plugins = (_seen_from(Path(out).parent, home / name) for name in found.plugins)
+        found = replace(found, plugins=tuple(plugins))
         write_parameter_set(found, Path(out))
     return found, notes
+
+
+def _seen_from(folder: Path, file: Path) -> str:
+    try:
+        return Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # On Windows, another drive.
+        return file.resolve().as_posix()
 
 
 def _refuse_overwriting(source: Path, out: Path) -> None:
@@ -81,6 +92,12 @@ def _refuse_overwriting(source: Path, out: Path) -> None:
         raise InputError(f"{out}: a parameter set is a TOML file; end the name in .toml")
     if out.exists() and out.resolve().is_relative_to(source.resolve()):
         raise InputError(f"{out}: belongs to {source}, and would be lost; choose another name")
+    try:
+        is_experiment = "targets" in read_toml(out)
+    except InputError:
+        return
+    if is_experiment:
+        raise InputError(f"{out}: is an experiment, and would be lost; choose another name")
 
 
 def _changes(found: ParameterSet, complete: ParameterSet, values: Mapping[str, float]) -> list[str]:
@@ -112,7 +129,7 @@ def _from_folder(
 
 def _from_run(
     folder: Path, rules: str | None, weights: str | None
-) -> tuple[ParameterSet, list[str]]:
+) -> tuple[ParameterSet, list[str], Path]:
     table = read_sheet(folder / _RANKING, lambda name: name in (*_RANKING_COLUMNS, "loss"))
     if missing := [name for name in _RANKING_COLUMNS if name not in table.header]:
         raise InputError(f"{table.source}: has no column {missing[0]}; run the experiment again")
@@ -139,7 +156,18 @@ def _from_run(
     ]
     if others := [name for name in weight_sets if name != row["weights"]]:
         notes.append(f"ignored the rankings under {', '.join(others)}")
-    return read_parameter_set(path), notes
+    if _fits_each_tree(folder):
+        notes.append(f"ignored all but the first tree; each has a set of its own in {path.parent}")
+    return read_parameter_set(path), notes, path.parent
+
+
+def _fits_each_tree(folder: Path) -> bool:
+    from calibrate.experiment import manifest
+
+    if not (folder / manifest.MANIFEST).is_file():
+        return False
+    settings = manifest.read_document(folder)["settings"].get("parameters", {})
+    return bool(settings.get("per_tree") or settings.get("trees"))
 
 
 def _from_table(path: Path, model: Model, rules: str | None) -> tuple[ParameterSet, list[str]]:

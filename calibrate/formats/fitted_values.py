@@ -2,15 +2,18 @@
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from calibrate.errors import InputError
 from calibrate.formats.sheets import Sheet, read_sheet
-from calibrate.formats.sheets.numbers import decimal_marks, is_number, to_number
+from calibrate.formats.sheets.numbers import decimal_marks, is_blank, is_number, to_number
+from calibrate.formats.sheets.splitting import SPACES
 from calibrate.formats.sheets.workbook import is_workbook
 from calibrate.formats.text import read_head, read_text, require_file
 from calibrate.formats.units import name_key
@@ -19,6 +22,11 @@ FILE_LIMIT_BYTES = 16 * 2**20
 _VALUE_HEADERS = ("value", "estimate", "solution", "best", "fitted", "x", "v1")
 # R's GA maximises its fitness.
 _SCORES = {"fitness": np.nanargmax, "fitnessvalue": np.nanargmax, "loss": np.nanargmin}
+_BOUNDS = ("lower", "upper", "min", "max", "lowerbound", "upperbound", "bounds")
+_SUMMARY_SOLUTION = re.compile(r" *Solution(s|\(s\))? *= *")
+_INFINITE = re.compile(r"[-+]?inf", re.IGNORECASE)
+_ROW_NAME = re.compile(r"\[[0-9]+,\]|[0-9]+")
+_QUOTED_NUMBER = re.compile(r"-?[0-9]{1,9}(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?")
 _PAIR = re.compile(r"""["']?([^\W\d][\w.]*)["']?[ \t=:,;|]+(?:<- *)?["']?([^\s"';]+?)["']?[,;]*""")
 
 Pairs = list[tuple[str, float]]
@@ -32,6 +40,8 @@ def read_fitted_values(path: Path, names: Iterable[str]) -> tuple[dict[str, floa
     text = "" if is_workbook(read_head(path, 8)) else read_text(path).strip()
     if re.match(r"\{|\[\s*[\[{\]\d\"-](?!,\])", text) or path.suffix.lower() == ".json":
         pairs = _from_json(text, path, known, notes)
+    elif printed := _printed_by_r(text, path):
+        pairs = _from_columns(printed, known, notes)
     elif not (pairs := _from_lines(text, path, known)):
         table = read_sheet(path, lambda name: _key(name) in (*known, *_VALUE_HEADERS))
         pairs = _from_columns(table, known, notes) or _from_rows(table, known)
@@ -72,26 +82,92 @@ def _from_json(text: str, path: Path, known: dict[str, str], notes: list[str]) -
             row = solution[0] if isinstance(solution[0], list) else solution
             if len(row) == len(node["names"]):
                 return search(dict(zip(map(str, node["names"]), row, strict=True)))
-        return search(solution) or search(list(node.values()))
+        return search(solution) or search(
+            [inner for name, inner in node.items() if _key(name) not in _BOUNDS]
+        )
 
     try:
         solutions = search(json.loads(text, parse_int=float))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON: {error}; mend it, or save it again") from None
-    pairs, count = [], len(solutions)
-    for name, value in (solutions[0] if solutions else {}).items():
-        if isinstance(value, list) and value and _key(name) in known:  # R has only vectors.
-            value, count = value[0], max(count, len(value))
+    rows = [
+        (solution, row) for solution in solutions for row in range(_json_length(solution, known))
+    ]
+    best, chosen = _best_row(_json_scores(solutions, known))
+    solution, row = rows[best] if rows else ({}, 0)
+    pairs = []
+    for name, vector in solution.items():
+        value = _element(vector, row)
         if _key(name) not in known or value in (None, "NA"):
             value = np.nan
-        elif isinstance(value, str) and re.fullmatch(r"-?[0-9]{1,9}(\.[0-9]+)?", value):
+        elif isinstance(value, str) and _QUOTED_NUMBER.fullmatch(value):
             value = float(value)
         elif not isinstance(value, float) or not abs(value) < 1e100:
             raise InputError(f"{path}: {name} is {str(value)[:40]!r}, but must be a number")
         pairs.append((name, value))
-    if count > 1:
-        notes.append(f"took the first of {count} solutions")
+    if len(rows) > 1:
+        notes.append(f"took {chosen} of {len(rows)} solutions")
     return pairs
+
+
+def _json_length(solution: dict[str, Any], known: dict[str, str]) -> int:
+    """R has only vectors, so one object may hold several solutions, column by column."""
+    vectors = [x for name, x in solution.items() if _key(name) in known and isinstance(x, list)]
+    return max([1, *map(len, vectors)])
+
+
+def _element(vector: Any, row: int) -> Any:
+    return vector[min(row, len(vector) - 1)] if isinstance(vector, list) and vector else vector
+
+
+def _json_scores(solutions: list[dict[str, Any]], known: dict[str, str]) -> dict[str, list[float]]:
+    scores: dict[str, list[float]] = {score: [] for score in _SCORES}
+    for solution in solutions:
+        by_key = {_key(name): value for name, value in solution.items()}
+        for row in range(_json_length(solution, known)):
+            for score, values in scores.items():
+                value = _element(by_key.get(score), row)
+                values.append(value if isinstance(value, float) else np.nan)
+    return scores
+
+
+def _best_row(scores: Mapping[str, ArrayLike]) -> tuple[int, str]:
+    """The place of the best solution, and how it was chosen."""
+    for score, best in _SCORES.items():
+        values = np.asarray(scores.get(score, ()), float)
+        if np.isfinite(values).any():
+            return int(best(np.where(np.isfinite(values), values, np.nan))), f"the best by {score}"
+    return 0, "the first"
+
+
+def _printed_by_r(text: str, path: Path) -> Sheet | None:
+    """The solution in GA's summary, or a table that R has wrapped into blocks of columns."""
+    lines = text.split("\n")
+    marks = [number for number, line in enumerate(lines, 1) if _SUMMARY_SOLUTION.fullmatch(line)]
+    first = max(marks, default=0)
+    blocks: list[Sheet] = []
+    for number, line in enumerate(lines[first:], first + 1):
+        words = line.split()
+        if not words or words[0] in (">", "..."):
+            continue
+        if not any(
+            is_number(word) or is_blank(word) or _INFINITE.fullmatch(word) for word in words
+        ):
+            blocks.append(Sheet(str(path), words, [], [], SPACES))
+            continue
+        if not blocks:
+            return None
+        width = len(blocks[-1].header)
+        if len(words) != width + bool(len(words) > width and _ROW_NAME.fullmatch(words[0])):
+            return None
+        blocks[-1].lines.append(number)
+        blocks[-1].rows.append(words[-width:])
+    heights = {len(block.rows) for block in blocks}
+    if len(heights) != 1 or 0 in heights or (len(blocks) == 1 and not marks):
+        return None
+    header = [name for block in blocks for name in block.header]
+    rows = [list(chain(*parts)) for parts in zip(*(block.rows for block in blocks), strict=True)]
+    return Sheet(str(path), header, blocks[0].lines, rows, SPACES)
 
 
 def _from_lines(text: str, path: Path, known: dict[str, str]) -> Pairs:
@@ -128,10 +204,13 @@ def _from_columns(table: Sheet, known: dict[str, str], notes: list[str]) -> Pair
     keys = [_key(name) for name in table.header]
     if known.keys().isdisjoint(keys) or any(map(is_number, table.header)):
         return []
-    row, chosen = 0, "the first"
-    for score, best in _SCORES.items():
-        if score in keys and not np.isnan(scores := table.numbers(keys.index(score))).all():
-            row, chosen = int(best(scores)), f"the best by {score}"
+    if solutions := [i for i, cells in enumerate(table.rows) if _key(cells[0]) not in _BOUNDS]:
+        table.keep(solutions)
+    scored = {score: keys.index(score) for score in _SCORES if score in keys}
+    for cells, place in product(table.rows, scored.values()):
+        if _INFINITE.fullmatch(cells[place]):  # What a failed evaluation usually scores.
+            cells[place] = ""
+    row, chosen = _best_row({score: table.numbers(place) for score, place in scored.items()})
     if len(table.rows) > 1:
         notes.append(f"took line {table.lines[row]}, {chosen} of {len(table.rows)} solutions")
     table.keep([row])

@@ -156,6 +156,14 @@ def test_a_link_cannot_lead_out_of_the_folder(folder):
         '[{"p1": 0.25, "mu1": 0.55}]',
         '{"lower": {"p1": 0}, "solution": {"p1": 0.25, "mu1": 0.55}}',
         '{"names": ["p1", "mu1"], "solution": [[0.25, 0.55]]}',
+        "       p1   x9\n[1,] 0.25 1\n[2,] 0.3 2\n      mu1\n[1,] 0.55\n[2,] 0.6\n",
+        "> fit@solution[1, ]\n  p1   x9\n0.25  1\n mu1\n0.55\n",
+        "Search domain =\n  p1 mu1\nlower 0 0\nSolution =\n   p1 mu1\n[1,] 0.25 0.55\n",
+        ",p1,mu1\nlower,0,0\nupper,1,1\nbest,0.25,0.55\n",
+        "p1,mu1,fitness\n0.3,0.6,-Inf\n0.25,0.55,-2\n",
+        '{"lower": {"p1": 0}, "best": {"p1": "2.5e-1", "mu1": 0.55}}',
+        '[{"p1": 0.3, "mu1": 0.6, "fitness": -9}, {"p1": 0.25, "mu1": 0.55, "fitness": -2}]',
+        '{"p1": [0.3, 0.25], "mu1": [0.6, 0.55], "loss": [9, 2]}',
     ],
 )
 def test_fitted_values_as_r_leaves_them(saved, text):
@@ -202,6 +210,13 @@ def test_a_run_gives_its_best_or_a_named_combination(tmp_path):
         import_parameters(tmp_path, rules="vigor")
     with pytest.raises(InputError, match="would be lost"):
         import_parameters(tmp_path, out=tmp_path / "best/1.toml")
+
+
+def test_an_import_does_not_replace_an_experiment(saved):
+    out = saved('[[targets]]\nfile = "pine.csv"\n', "pine.toml")
+    with pytest.raises(InputError, match="is an experiment"):
+        import_parameters("pine-2018", out=out)
+    assert "targets" in out.read_text()
 
 
 def test_the_commands(tmp_path, folder, command):
