@@ -177,10 +177,10 @@ def legend_below(axes: Axes, columns: int) -> None:
 
 
 def scale_for_losses(axes: Axes, which: Literal["x", "y"], losses: ArrayLike) -> None:
-    """Logarithmic if the losses span a wide range, with plain numbers at the ticks."""
+    """Logarithmic if the losses span a wide range and none is 0, with plain numbers as ticks."""
     known = np.asarray(losses, dtype=float).ravel()
-    known = known[np.isfinite(known) & (known > 0)]
-    if len(known) and known.max() > 8 * known.min():
+    known = known[np.isfinite(known)]
+    if len(known) and known.max() > 8 * known.min() > 0:
         axis = axes.xaxis if which == "x" else axes.yaxis
         axes.set(**{f"{which}scale": "log"})
         narrow = known.max() < 60 * known.min()

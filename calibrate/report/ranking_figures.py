@@ -133,14 +133,17 @@ def convergence_figure(results: Results, convergence: pd.DataFrame) -> Sheet:
         for (rules, _), steps in own.groupby(["rules", "replicate"], sort=False):
             points = steps[["evaluations", "best_loss"]].to_numpy().repeat(2, axis=0)
             lines[rules == first].append(np.column_stack([points[1:, 0], points[:-1, 1]]))
-        axes.add_collection(LineCollection(lines[False], colors=PALE, linewidths=0.7))
-        axes.add_collection(LineCollection(lines[True], colors=MAIN, linewidths=1.3))
+        for is_first, colour, width in ((False, PALE, 0.7), (True, MAIN, 1.3)):
+            axes.add_collection(LineCollection(lines[is_first], colors=colour, linewidths=width))
+            # With nothing to fit a search is one evaluation, which makes no line.
+            if dots := [line[0] for line in lines[is_first] if len(line) == 1]:
+                axes.plot(*np.transpose(dots), "o", color=colour, clip_on=False)
         # The first few trees are far off, and would flatten all that follows.
         settled = [
             line[line[:, 0] >= 0.02 * line[-1, 0], 1][0] for line in lines[False] + lines[True]
         ]
         top = max(np.quantile(settled, 0.9), *(line[-1, 1] for line in lines[False] + lines[True]))
-        low = own.loc[own["best_loss"] > 0, "best_loss"].min()
+        low = own["best_loss"].min()
         if top > 0:
             panels.scale_for_losses(axes, "y", [low, top])
             axes.set_ylim(low / 1.15, top * 1.3)

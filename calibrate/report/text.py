@@ -70,7 +70,8 @@ def _ranking(ranking: pd.DataFrame, terms: list[str]) -> str:
             )
             cells["P(best)"] = f"{row['chance_best']:.0%}"
         if "held_out_loss" in row:
-            cells["held out"] = f"{row['held_out_loss']:#.3g}"
+            loss = row["held_out_loss"]  # Unknown until the folds have been searched.
+            cells["held out"] = "" if pd.isna(loss) else f"{loss:#.3g}"
         for term in terms if len(terms) <= _MOST_TERMS_SHOWN else ():
             spread = row[f"{term}_sd"]
             cells[term] = f"{row[term]:.2g}" + ("" if pd.isna(spread) else f" ({spread:.1g})")
