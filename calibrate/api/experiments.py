@@ -17,6 +17,7 @@ from calibrate.experiment.calibration import calibrate, verify_own_code
 from calibrate.experiment.runner import workers
 from calibrate.experiment.study import plan_study, with_targets
 from calibrate.formats.tables import write_table
+from calibrate.report.result_tables import write_result_tables
 
 _PACKAGE = Path(__file__).parent.parent
 
@@ -74,13 +75,12 @@ def run(
         write_table(results.ranking, opened.folder / "ranking.csv")
         if has_estimates(opened):
             results = replace(results, estimates=parameter_estimates(opened))
-        for name in ("usefulness", "additions", "replicates", "estimates"):
-            if (table := getattr(results, name)) is not None:
-                write_table(table, opened.folder / "tables" / f"{name}.csv")
         if report:
             from calibrate.report.page import write_page
 
             write_page(opened, results)
+        else:
+            write_result_tables(results, opened.folder)
     return results
 
 

@@ -1,15 +1,16 @@
 """What a report shows of the featured fits."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 import tomli_w
 
-from calibrate.analysis.estimates import has_estimates, parameter_estimates
 from calibrate.analysis.fits import Fit
-from calibrate.errors import warn
+from calibrate.errors import raise_outside_cause, warn
 from calibrate.experiment.folder import Run
+from calibrate.experiment.study import Study
 from calibrate.formats.parameter_sets import to_document
 from calibrate.report import featured, fit_figures, tables
 from calibrate.report.output import Output
@@ -24,28 +25,29 @@ def fitted_values(run: Run, fits: dict[str, Fit], output: Output) -> dict[str, A
         ):
             row = {"parameter": free.name, "lower_bound": free.low, "upper_bound": free.high}
             rows.setdefault(free.name, row)[label] = value
-    sets = {
-        label: tomli_w.dumps(to_document(next(iter(fit.sets.values()))))
-        for label, fit in fits.items()
-        if len(fit.sets) == 1
-    }
+    sets = {label: _set_text(run.study, fit) for label, fit in fits.items() if len(fit.sets) == 1}
     values = output.table("fitted_values", pd.DataFrame(rows.values()))
     return {"fitted_values": tables.frame_table(values), "parameter_sets": sets}
 
 
-def fitted_trees(
-    run: Run, fits: dict[str, Fit], estimates: pd.DataFrame | None, output: Output
-) -> dict[str, Any]:
+def _set_text(study: Study, fit: Fit) -> str:
+    """The set still names the source of the start, whose fit this is not."""
+    (parameters,) = fit.sets.values()
+    simulated = ", to simulated targets" * any(target.simulated for target in study.targets)
+    source = f"fitted in {study.name}{simulated}: weights {fit.key.weights}"
+    return tomli_w.dumps(to_document(replace(parameters, source=source)))
+
+
+def fitted_trees(run: Run, fits: dict[str, Fit], output: Output) -> dict[str, Any]:
     study = run.study
     try:
         grown = [featured.grow_featured(study, label, fit) for label, fit in fits.items()]
         curves = fit_figures.curve_table(run, grown)
-        if estimates is None and has_estimates(run):
-            estimates = parameter_estimates(run)
     except Exception as error:  # A user's model may be missing here, and the ranking still stands.
+        raise_outside_cause(error)
         output.notes.append(f"the fitted trees could not be grown again, and are left out: {error}")
         warn(output.notes[-1])
-        for name in ("trees", "growth", "predictions", "curves", "estimates"):
+        for name in ("trees", "growth", "predictions", "curves"):
             output.remove(name)
         return {}
     output.notes += _notes_on_trees(grown)
@@ -57,8 +59,6 @@ def fitted_trees(
         "growth": output.figure(fit_figures.growth_figure(study, grown, predictions)),
         "curves": output.figure(fit_figures.curves_figure(grown, output.table("curves", curves))),
     }
-    if estimates is not None:
-        content["estimates"] = tables.estimate_table(output.table("estimates", estimates))
     if views := featured.tree_views(study, grown):
         from plotly.offline import get_plotlyjs
 

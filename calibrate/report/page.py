@@ -1,5 +1,6 @@
 """`report.html`, and the figures and tables that are saved beside it."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,12 @@ import pandas as pd
 import tomli_w
 
 from calibrate.analysis import diagnosis as diagnoses
+from calibrate.analysis.estimates import has_estimates, parameter_estimates
 from calibrate.analysis.replicates import LATE_GAIN
 from calibrate.analysis.results import Results, gather_results
 from calibrate.analysis.uncertainty import CONFIDENCE
 from calibrate.atomic import write_text
+from calibrate.errors import raise_outside_cause
 from calibrate.experiment.calibration import JITTER, RESCORINGS, search_jobs
 from calibrate.experiment.folder import Run
 from calibrate.loss.weights import TERMS
@@ -20,6 +23,7 @@ from calibrate.report.fit_sections import fitted_trees, fitted_values
 from calibrate.report.output import Output
 from calibrate.report.panels import figure_style
 from calibrate.report.ranking_figures import of_weights
+from calibrate.report.result_tables import write_result_tables
 from calibrate.version import package_version
 
 PAGE = "report.html"
@@ -40,11 +44,15 @@ def write_page(run: Run, results: Results | None = None) -> Path:
     output = Output(run.folder, footnote, list((results or run.study).notes))
     content = {"results": results, "notes": output.notes, **_repetition(run, output)}
     if results:
+        results = _with_estimates(run, results, output)
+        write_result_tables(results, run.folder)
+        if results.estimates is not None:
+            content["estimates"] = tables.estimate_table(results.estimates)
         fits = featured.featured_fits(run, results)
         with figure_style():
             content |= _searches(run, results, output)
             content |= fitted_values(run, fits, output)
-            content |= fitted_trees(run, fits, results.estimates, output)
+            content |= fitted_trees(run, fits, output)
             content["diagnoses"] = _diagnoses(run, output)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("calibrate.report"),
@@ -54,9 +62,18 @@ def write_page(run: Run, results: Results | None = None) -> Path:
     return run.folder / PAGE
 
 
+def _with_estimates(run: Run, results: Results, output: Output) -> Results:
+    if results.estimates is not None or not has_estimates(run):
+        return results
+    try:
+        return replace(results, estimates=parameter_estimates(run))
+    except Exception as error:  # A user's model may be missing. The table that `run` saved stays.
+        raise_outside_cause(error)
+        output.notes.append(f"the standard errors could not be found, and are left out: {error}")
+        return results
+
+
 def _searches(run: Run, results: Results, output: Output) -> dict[str, Any]:
-    for name in ("ranking", "usefulness", "additions", "replicates"):
-        output.table(name, getattr(results, name))
     convergence = output.table("convergence", ranking_figures.convergence_table(run, results))
     rankings = output.figure(ranking_figures.ranking_figure(results))
     worths = iter(output.figure(ranking_figures.usefulness_figure(results)))

@@ -15,7 +15,7 @@ import pytest
 import calibrate
 from calibrate.experiment import folder as run_folder
 from calibrate.experiment.study import plan_study
-from calibrate.report import scenes
+from calibrate.report import panels, scenes
 from calibrate.report.featured import Pane, View
 
 PLUGIN = """
@@ -72,6 +72,8 @@ def test_the_verdict_comes_first_and_every_link_leads_to_a_file(pine_run):
     assert all(verdict in text for verdict in calibrate.compare(pine_run).verdicts.values())
     assert "Held out" in text
     assert "all simulated" in text
+    sources = re.findall(r'source = "([^:]*)', text)
+    assert sources == ["fitted in pines.toml, to simulated targets"] * 2
     linked = {pine_run / unquote(path) for path in re.findall(r'href="(\w+/[^"]+)"', text)}
     assert linked == {*pine_run.glob("figures/*"), *pine_run.glob("tables/*")}
     assert (
@@ -119,7 +121,7 @@ def test_a_run_without_an_evaluation(pine_run, tmp_path):
     assert "nothing to rank" in text_of(tmp_path)
 
 
-def test_least_squares_by_tree_on_a_model_without_geometry(tmp_path):
+def test_least_squares_by_tree_on_a_model_without_geometry(tmp_path, monkeypatch):
     rows = [
         f"{tree},{age},1,{age * rate + 0.01 * (-1) ** age},{age * rate / 10}\n"
         for tree, rate in (("slow", 0.5), ("$fast_{$", 1.5))
@@ -145,6 +147,17 @@ def test_least_squares_by_tree_on_a_model_without_geometry(tmp_path):
         predictions["simulated_value"], predictions["target_value"], atol=0.02
     )
 
+    found, notes = calibrate.import_parameters(folder, out=tmp_path / "sets" / "slow.toml")
+    assert (tmp_path / "sets" / found.plugins[0]).read_text() == PLUGIN
+    assert "each has a set of its own" in notes[-1]
+
+    # Without the model the errors cannot be found again, so those of the run must stay.
+    monkeypatch.setattr("calibrate.models.registry._models", {})
+    next(folder.glob("plugins/*")).write_text("pass")
+    with pytest.warns(calibrate.InputWarning, match="unknown model 'stick'"):
+        calibrate.write_report(folder)
+    assert pd.read_csv(folder / "tables" / "estimates.csv").equals(estimates)
+
 
 def test_a_dead_best_tree_and_then_a_missing_model(tmp_path, monkeypatch):
     folder = run_sticks(
@@ -167,6 +180,13 @@ def test_a_dead_best_tree_and_then_a_missing_model(tmp_path, monkeypatch):
     assert "ranking" in sections(folder)
     assert "growth" not in sections(folder)
     assert not list(folder.glob("*/growth.*"))
+
+
+@pytest.mark.parametrize(("lowest", "scale"), [(0.001, "log"), (0, "linear")])
+def test_an_exact_fit_stays_on_the_axis_of_losses(lowest, scale):
+    axes = panels.Sheet("ranking", 1).panel("")
+    panels.scale_for_losses(axes, "x", [lowest, 1e-12 + lowest, 1, np.nan])
+    assert axes.get_xscale() == scale
 
 
 def test_packed_trees_keep_their_shape_and_their_budget(monkeypatch):
