@@ -18,6 +18,10 @@ def _weights(text: str) -> str | dict[str, float]:
     return parse_settings(text.split(","), "--weights") if "=" in text else text
 
 
+def _age(text: str | None) -> float | str | None:
+    return float(text) if text and text.replace(".", "", 1).isdecimal() else text
+
+
 @app.command()
 def measure(tree: TreeFile, as_json: AsJson = False) -> None:
     """Measure a tree."""
@@ -64,7 +68,7 @@ def score(
     terms = calibrate.score(
         parameters,
         target,
-        age=int(age) if age and age.isdecimal() else age,
+        age=_age(age),
         rules=rules,
         values=parse_settings(settings),
         weights=_weights(weights) if weights else None,

@@ -6,6 +6,7 @@ import pytest
 
 import calibrate
 from calibrate import InputError, InputWarning, export_parameters, import_parameters
+from calibrate.cli.trees import _age
 from calibrate.formats.parameter_sets import write_parameter_set
 from calibrate.models.sets import load_set, with_values
 
@@ -227,3 +228,7 @@ def test_the_commands(tmp_path, folder, command):
     said = command("params", "export", out, "--out", tmp_path / "again").stdout
     assert "lignum+space" in said and "forest_extinction=0.184" in said
     assert "pine-2018" in command("params", "list").stdout
+
+
+def test_the_age_of_a_target_may_have_decimals():
+    assert [_age(text) for text in ("16", "16.4", "by-height")] == [16, 16.4, "by-height"]
