@@ -159,7 +159,9 @@ class _Estimator:
         axes = [axis for axis, each in enumerate(free) if not each.stepwise]
         if not axes:
             return
-        jacobian = slopes(self._residuals_at, point, self._centre, axes, NARROW)
+        # Between the jumps of its chance events, a stochastic model's slope is far from its trend.
+        width = WIDE if self._run.study.model.stochastic else NARROW
+        jacobian = slopes(self._residuals_at, point, self._centre, axes, width)
         for column in np.flatnonzero(~jacobian.any(axis=0)):  # It may yet act through thresholds.
             wide = slopes(self._residuals_at, point, self._centre, [axes[column]], WIDE)
             jacobian[:, column] = wide[:, 0]

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
+import calibrate
 from calibrate.analysis.estimates import plateau_end, standard_errors
+from calibrate.models import registry
 from calibrate.search.interface import Problem
 from calibrate.search.least_squares import NARROW, search, slopes
 from calibrate.search.stepping import Stepper
@@ -111,6 +113,32 @@ def test_what_cannot_be_fixed_has_no_finite_error():
     errors = standard_errors(jacobian, np.sin(9 * TIMES), TIMES[:, None] ** 3)
     assert np.isinf(errors).tolist() == [True, True, True, False, True]
     assert np.isnan(standard_errors(np.eye(2), np.zeros(2), np.empty((2, 0)))).all()
+
+
+@pytest.mark.filterwarnings("ignore::calibrate.errors.InputWarning")
+def test_a_stochastic_models_error_follows_its_trend(tmp_path, monkeypatch):
+    def grow(values, years, seed):
+        # It rises by small jumps, with a tenth of the slope between them.
+        rate = 0.1 * values["rate"] + 0.9 * round(values["rate"], 4)
+        return {"age": range(1, years + 1), "height_m": [rate] * years}
+
+    monkeypatch.setattr(registry, "_models", {})
+    monkeypatch.setitem(registry.REGISTRATIONS, "model rough", None)  # Removed after the test.
+    rate = calibrate.Parameter("rate", 0.3, (0.1, 1.0))
+    calibrate.register_function("rough", grow, [rate], stochastic=True)
+    heights = [0.48, 0.53, 0.47, 0.52]
+    rows = [f"{age},{height}" for age, height in enumerate(heights, 1)]
+    (tmp_path / "simulated.csv").write_text("\n".join(["age,height_m", *rows]))
+    (tmp_path / "fit.toml").write_text("""
+        model = "rough"
+        targets = [{ file = "simulated.csv" }]
+        search = { method = "least-squares", evaluations = 30, replicates = 1 }
+        """)
+    results = calibrate.run(
+        tmp_path / "fit.toml", tmp_path / "run", jobs=1, progress=False, report=False
+    )
+    expected = np.std(heights, ddof=1) / 2
+    assert results.estimates["standard_error"][0] == pytest.approx(expected, rel=0.02)
 
 
 def test_plateau_ends():
