@@ -155,7 +155,8 @@ def _read_cylinders(entry: TargetEntry, path: Path) -> Tree:
     if entry.needles == "no":
         unknown = np.full(len(tree), np.nan)
         return replace(tree, needle_area_m2=unknown, needle_mass_kg=unknown)
-    if (entry.needles == "yes" or entry.allometry) and not has_needles(tree):
+    is_bare = not (has_needles(tree) or (tree.needle_mass_kg > 0).any())
+    if (entry.needles == "yes" or entry.allometry) and is_bare:
         return add_needles(tree, _allometry(entry, path))
     return tree
 

@@ -84,6 +84,7 @@ def table_targets(
     if age is None and "age" not in frame:
         raise InputError(f'{source}: has no age column; give an age, or age = "{BY_HEIGHT}"')
     targets, unusable, converted = [], [], 0
+    unplaced: set[str] = set()
     for row, cells in zip(frame.index, frame.to_dict("records"), strict=True):
         known = {
             name: cell for name, cell in cells.items() if cell == cell and cell not in (None, "")
@@ -93,6 +94,7 @@ def table_targets(
             converted += 1
         values = {name: float(known[name]) for name in TERM_OF_MEASUREMENT if name in known}
         position = f"[{known['position']}]" if "position" in known else ""
+        unplaced |= values.keys() if position else set()
         values |= {name + position: float(known[name]) for name in observables if name in known}
         label, years = f"{source}, row {row}", known.get("age", age)
         if age == BY_HEIGHT:
@@ -113,6 +115,11 @@ def table_targets(
     if unusable:
         listed = ", ".join(unusable[:5]) + ", ..." * (len(unusable) > 5)
         notes.append(f"{source}: left out {len(unusable)} row(s) that lack {needed}: {listed}")
+    if unplaced:
+        notes.append(
+            f"{source}: position does not apply to {', '.join(sorted(unplaced))}; "
+            "compared with the whole tree at the end of its year"
+        )
     if converted:
         notes.append(
             f"{source}: needle area of {converted} row(s) is needle mass times "

@@ -1,6 +1,7 @@
 import json
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial.transform import Rotation
 
 import calibrate
+from calibrate.api.experiments import check_experiment
 from calibrate.loss.density import NO_NEEDLES, Density
 from calibrate.loss.scorer import Scorer
 from calibrate.loss.targets import Target, table_targets, tree_values
@@ -163,3 +165,18 @@ def test_balancing_gives_each_term_an_equal_median():
     pilot = np.random.default_rng(0).lognormal([0, 5, -3], 1, (101, 3))
     weights = balanced_weights(["LH", "LA", "CW"], pilot)
     np.testing.assert_allclose(np.median(pilot * list(weights.values()), axis=0), 1 / 3, rtol=1e-3)
+
+
+def test_a_position_that_a_measurement_cannot_have_is_named():
+    frame = pd.DataFrame({"age": [2, 2], "position": [150, None], "height_m": [1.0, 1.5]})
+    notes = partial(table_targets, source="t.csv", age=None, specific_needle_area=13.4)
+    assert "position does not apply to height_m" in notes(frame, observables=[])[1][0]
+    assert not notes(frame[1:], observables=[])[1]
+
+
+def test_weighed_needles_are_not_replaced_by_the_allometry(pine, tmp_path):
+    weighed = replace(pine, needle_area_m2=np.full(len(pine), np.nan))
+    calibrate.write_tree(weighed, tmp_path / "weighed.csv")
+    (tmp_path / "fit.toml").write_text('[[targets]]\nfile = "weighed.csv"\nneedles = "yes"')
+    area_m2 = check_experiment(tmp_path / "fit.toml")["needle_area_m2"].item()
+    assert area_m2 == pytest.approx(13.4 * pine.needle_mass_kg.sum())
