@@ -32,7 +32,9 @@ class Levels:
 
     def interval(self) -> tuple[Floats, Floats]:
         half = special.stdtrit(self.degrees, (1 + CONFIDENCE) / 2) * self.error
-        return np.exp(self.mean - half), np.exp(np.minimum(self.mean + half, 700))
+        ends = np.exp(np.minimum(self.mean + np.stack([-half, half]), 700))
+        low, high = np.where(ends < 1.001 * _FLOOR, 0.0, ends)
+        return low, high
 
     @cached_property
     def draws(self) -> Floats:

@@ -110,3 +110,8 @@ def test_the_verdict_says_what_the_losses_support(losses, words):
     ranking, levels = rank(table, ["LH", "BD"])
     assert words in verdict(ranking, levels, table)
     assert levels is None or ranking["chance_best"].sum() == pytest.approx(1)
+
+
+def test_an_exact_fit_has_an_interval_of_zero():
+    low, high = estimate_levels([[0.0, 0.0], [1.0, 2.0]]).interval()
+    assert low[0] == high[0] == 0 < low[1]
