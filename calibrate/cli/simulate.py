@@ -41,4 +41,5 @@ def simulate(
     size = ""
     if grown.tree is not None:
         size = f", {calibrate.measure(grown.tree)['height_m']:.2f} m, {len(grown.tree)} segments"
-    print(f"Simulated {grown.parameters.rules}: {grown.age} years{size}. Written to {out}")
+    kind = f"{grown.parameters.model} ({grown.parameters.rules})"
+    print(f"Simulated {kind} to age {grown.age}{size}. Written to {out}")
