@@ -1,6 +1,6 @@
 """Does a calibration find the rules that really grew the trees? All targets here are simulated.
 
-    python recovery.py FOLDER [--jobs N] [--cases four-ages direct scanned same-model]
+    python recovery.py FOLDER [--jobs N] [--cases direct scanned same-model]
 
 Each of nine combinations grows a few trees, with values drawn at random. All nine are then fitted
 to those trees as they are, and as they come back from a virtual scan and its segmentation.
@@ -23,14 +23,8 @@ CANDIDATES = [
     for elongation in ("lignum", "vigor", "ebh")
     for density in ("", "+space", "+budview")
 ]
-OLDEST = 11
-# The targets' ages, and the evaluations of each search.
-CASES = {
-    "four-ages": ((3, 5, 7, 9), 750),
-    "direct": ((7, OLDEST), 1500),
-    "scanned": ((7, OLDEST), 750),
-    "same-model": ((7, OLDEST), 750),
-}
+AGES = (7, 11)
+EVALUATIONS = {"direct": 3000, "scanned": 1500, "same-model": 1500}
 # With bounds that no crown reaches, BUDVIEW never acts, and lignum+budview is lignum.
 NEVER_CROWDED = {"p19": [60, 70], "p20": [75, 80], "p21": [85, 95]}
 
@@ -42,7 +36,7 @@ def true_values(rules: str) -> dict[str, float]:
     while True:
         values = {name: random.uniform(*bounds[name]) for name in model.fitted(rules)}
         with warnings.catch_warnings(action="ignore"):
-            grown = calibrate.simulate(rules=rules, years=OLDEST, values=values)
+            grown = calibrate.simulate(rules=rules, years=max(AGES), values=values)
         leads = grown.status == "ok" and grown.history["height_m"].diff().min() > 0.1
         if leads and all(grown.acted.values()):
             return values
@@ -50,8 +44,7 @@ def true_values(rules: str) -> dict[str, float]:
 
 def run_case(folder: Path, case: str, truth: str, jobs: int | None) -> dict:
     values, targets = true_values(truth), []
-    ages, evaluations = CASES[case]
-    for age in ages:
+    for age in AGES:
         path = folder / f"simulated-{truth}-{age}.{'laz' if case == 'scanned' else 'csv'}"
         targets.append({"file": path.name, "age": age})
         if not path.exists():
@@ -60,7 +53,7 @@ def run_case(folder: Path, case: str, truth: str, jobs: int | None) -> dict:
                 calibrate.scan_tree(tree, out=path)
             else:
                 calibrate.write_tree(tree, path)
-    search = {"evaluations": evaluations, "replicates": 3}
+    search = {"evaluations": EVALUATIONS[case], "replicates": 3}
     experiment = {"rules": CANDIDATES, "targets": targets, "search": search}
     if case == "same-model":
         experiment |= {
@@ -87,7 +80,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--jobs", type=int)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--cases", nargs="+", choices=EVALUATIONS, default=list(EVALUATIONS))
     arguments = parser.parse_args()
     cases = pd.DataFrame(
         run_case(arguments.folder, case, truth, arguments.jobs)

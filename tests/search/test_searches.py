@@ -66,6 +66,18 @@ def test_awkward_losses_do_not_stop_a_search(method, dimensions, loss):
     assert points.shape == (200, dimensions) and ((points >= 0) & (points <= 1)).all()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_cma_looks_round_again_instead_of_polishing(seed):
+    def raised(points):  # The first parameter hardly matters.
+        return 0.1 + ((points - 0.5) ** 2 * [0.01, 10, 10, 10]).sum(axis=1)
+
+    points = trace("cma", 600, raised, seed=seed, dimensions=4)
+    excess = raised(points) - 0.1
+    assert excess.min() < 1e-3 and (excess < 1e-5).mean() < 0.05
+    spread = points[300:].std(axis=0)
+    assert spread[0] > spread[1:].max() > 0.02
+
+
 def test_selection_is_scaled_as_in_r():
     best_doubled = genetic.selection_probabilities(-np.array([1.0, 5, 5, 5]))
     np.testing.assert_allclose(best_doubled, [1 / 2, 1 / 6, 1 / 6, 1 / 6])
