@@ -14,7 +14,7 @@ from calibrate.scan.grid import build_grid, in_ball
 from calibrate.scan.leader import with_leader
 from calibrate.scan.paths import Paths, cheapest_paths, link_patches
 from calibrate.scan.trunk import Trunk
-from calibrate.scan.vectors import across, dot, minus, norm, put, row, unit
+from calibrate.scan.vectors import across, dot, minus, moved, norm, put, row, unit
 
 _FEWEST_PATCHES = 4  # on a path or round its tip, for it to count as a twig
 _BULGE = 0.8  # What stands out by less than this share of the wood's radius is no branch.
@@ -213,11 +213,11 @@ def _claim(
         back = minus(row(stations.centre, max(i - 1, 0)), here)
         sleeve_m = radius_m + (1.5 * band_m(radius_m) if stations.hollow[i] else 0.2 * step_m)
         reach_m = math.hypot(sleeve_m + 2 * step_m + _BULGE * radius_m, step_m)
+        axis, length_m = unit(back), norm(back)
         for j in in_ball(around.grid, here, reach_m, around.found):
             offset = minus(row(patches, j), here)
-            along_m = dot(offset, unit(back))
-            beyond_m = max(-along_m, along_m - norm(back), 0.0)
-            outside_m = math.hypot(norm(across(offset, unit(back))), beyond_m) - sleeve_m
+            along_m = min(max(dot(offset, axis), 0.0), length_m)
+            outside_m = norm(moved(offset, axis, -along_m)) - sleeve_m
             if outside_m < claims.outside_m[j]:
                 claims.outside_m[j], claims.station[j] = outside_m, first_row + i
                 if outside_m < 0:

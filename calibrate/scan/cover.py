@@ -95,8 +95,8 @@ def _distinct_points(points: Floats, source: str) -> tuple[Floats, Integers]:
     origin = np.array([points[near, k].min() for k in range(3)])
     keys = np.zeros(near.sum(), np.int64)
     for k in range(3):
-        # A little over a half, so that no decimal coordinate lies on the edge between two steps.
-        keys = keys << _BITS | ((points[near, k] - origin[k]) / _STEP_M + 0.50005).astype(np.int64)
+        # Edges lie between the multiples of 0.05 mm, which single precision then cannot cross.
+        keys = keys << _BITS | ((points[near, k] - origin[k]) / _STEP_M + 0.75).astype(np.int64)
     keys.sort()
     return origin, keys[np.append(True, keys[1:] != keys[:-1])]
 

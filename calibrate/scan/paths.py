@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.compiled import kernel
 from calibrate.scan.cover import nearest_neighbours
-from calibrate.scan.vectors import minus, norm, row
+from calibrate.scan.vectors import dot, minus, norm, row
 
 _NEIGHBOURS = 12
 _SPACING_NEIGHBOUR = 4
@@ -49,8 +49,7 @@ def link_patches(patches: Floats, normals: Floats, usual_m: float, longest_gap_m
     pairs = np.stack(np.divmod(keys[np.append(True, keys[1:] != keys[:-1])], len(patches)))
     length_m = _distances(patches, pairs)
     pairs, length_m = pairs[:, length_m <= longest_gap_m], length_m[length_m <= longest_gap_m]
-    turn = 1 - abs(np.einsum("ik,ijk->ij", normals, normals[neighbours])).mean(axis=1)
-    roughness = np.clip((turn / _ROUGH_TURN) ** 2, _SMOOTHEST, 1)[pairs].max(axis=0)
+    roughness = _roughness(normals, neighbours)[pairs].max(axis=0)
     cost = _cost(length_m, spacing_m[pairs].mean(axis=0), usual_m, roughness)
     return Links(np.where(close, neighbours, -1), spacing_m, usual_m, pairs, cost)
 
@@ -62,6 +61,17 @@ def _cost(length_m: Floats, spacing_m: Floats, usual_m: float, roughness: Floats
     """
     gap = length_m / (2 * spacing_m)
     return length_m * (1 + length_m / usual_m) * np.where(gap > 1, gap, roughness)
+
+
+@kernel
+def _roughness(normals: Floats, neighbours: Integers) -> Floats:
+    roughness, count = np.empty(len(normals)), neighbours.shape[1]
+    for i in range(len(normals)):
+        turn = 1.0
+        for k in range(count):
+            turn -= abs(dot(row(normals, i), row(normals, neighbours[i, k]))) / count
+        roughness[i] = min(max((turn / _ROUGH_TURN) ** 2, _SMOOTHEST), 1.0)
+    return roughness
 
 
 @kernel

@@ -80,8 +80,8 @@ def segment_points(
         tree = clothe(tree, internodes.foliated_m, allometry)
     explained, median_m = fit_to_cloud(points, tree)
     standing = cover.patches[trunk.standing]
-    doubts = trunk.doubts + wood.foliage.doubts
-    doubts += find_doubts(internodes, wood.outgrown_m, standing, unreached, step_m)
+    signs = find_doubts(internodes, wood.outgrown_m, standing, unreached, step_m)
+    doubts = trunk.doubts + signs + wood.foliage.doubts  # the gravest first
     for doubt in doubts:
         warn(f"{source}: {doubt}")
     quality = {

@@ -1,5 +1,6 @@
 """What the points round each station of the skeleton say of its size."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from calibrate.scan.branches import Skeleton
 from calibrate.scan.cover import nearest_neighbours
 from calibrate.scan.fitting import Cylinder, Support, band_m, fit_cylinder, support
 from calibrate.scan.grid import Grid, nearest_cylinders
+from calibrate.scan.threads import in_parts
 from calibrate.scan.vectors import across, dot, minus, moved, norm, put, row, unit
 
 _POINTS_A_SECTION = 16
@@ -36,7 +38,12 @@ def measure_sections(skeleton: Skeleton, grid: Grid, step_m: float) -> Sections:
     first = np.searchsorted(nearest[rows], np.arange(len(skeleton.parent) + 1))
     on_stem = np.flatnonzero(skeleton.hollow & (skeleton.branch == 0))[-1]
     noise_m = _noise_m(grid.points[rows[first[0] : first[on_stem + 1]]])
-    return _sections(skeleton, grid.points, rows, first, step_m, noise_m)
+    count = len(skeleton.parent)
+    result = Sections(
+        skeleton.centre.copy(), np.full(count, np.nan), np.zeros(count, bool), noise_m
+    )
+    in_parts(partial(_measure, result, skeleton, grid.points, rows, first, step_m), count)
+    return result
 
 
 def _noise_m(bark: Floats) -> float:
@@ -50,19 +57,20 @@ def _noise_m(bark: Floats) -> float:
 
 
 @kernel
-def _sections(
+def _measure(
+    result: Sections,
     skeleton: Skeleton,
     points: Floats,
     rows: Integers,
     first: Integers,
     step_m: float,
-    noise_m: float,
-) -> Sections:
+    begin: int,
+    stop: int,
+) -> None:
     """Measure each station on its own points and those of its neighbours along the branch."""
     count, branch, centre = len(skeleton.parent), skeleton.branch, skeleton.centre
-    result = Sections(centre.copy(), np.full(count, np.nan), np.zeros(count, np.bool_), noise_m)
-    distance_m = np.empty(200)
-    for i in range(count):
+    distance_m, noise_m = np.empty(200), result.noise_m
+    for i in range(begin, stop):
         low = high = i
         radius = skeleton.radius_m[i]
         least = 1 + (int(radius / step_m) if skeleton.hollow[i] else 0)
@@ -103,7 +111,6 @@ def _sections(
                 along_m = dot(minus(row(centre, i), ring.centre), ring.axis)
                 if i > 0:
                     put(result.centre, i, moved(ring.centre, ring.axis, along_m))
-    return result
 
 
 @kernel

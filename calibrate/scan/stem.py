@@ -10,6 +10,7 @@ from calibrate.compiled import kernel
 from calibrate.scan.cover import Cover
 from calibrate.scan.fitting import Cylinder, band_m, circle_through, fit_cylinder, support
 from calibrate.scan.grid import Grid, in_ball
+from calibrate.scan.threads import in_parts
 from calibrate.scan.vectors import Vector, across, cross, dot, minus, moved, norm, row, unit
 
 _LAYERS = 25
@@ -37,18 +38,26 @@ class Track(NamedTuple):
 
 def find_tracks(cover: Cover, grid: Grid) -> list[Track]:
     """Follow the likeliest cylinders below the top of the cloud, up and down."""
-    found = np.empty(len(cover.patches), np.int64)
     random = np.random.default_rng(0)
     height = cover.patches[:, 2]
     upright = np.flatnonzero(abs(cover.normals[:, 2]) < 0.8)
     # Layers are thinner low down, where a short trunk would otherwise be missed.
     edges = height.min() + np.ptp(height) * 0.75 * np.linspace(0, 1, _LAYERS + 1) ** 1.5
     layer = np.searchsorted(edges, height[upright], side="right") - 1
-    guesses = []
-    for members in (upright[layer == index] for index in range(_LAYERS)):
-        for seed in random.permutation(members)[:_SEEDS_A_LAYER]:
-            draws = random.random((_TRIALS, 2))
-            guesses.append(_guess(grid, cover.normals, seed, cover.spacing_m, draws, found))
+    seeds = [
+        (seed, random.random((_TRIALS, 2)))
+        for index in range(_LAYERS)
+        for seed in random.permutation(upright[layer == index])[:_SEEDS_A_LAYER]
+    ]
+
+    def guess_from(first: int, stop: int) -> list[tuple[int, Cylinder]]:
+        found = np.empty(len(cover.patches), np.int64)
+        return [
+            _guess(grid, cover.normals, seed, cover.spacing_m, draws, found)
+            for seed, draws in seeds[first:stop]
+        ]
+
+    guesses = [guess for part in in_parts(guess_from, len(seeds)) for guess in part]
     tracks: list[Track] = []
     tried: list[Floats] = []
     for votes, guess in sorted(guesses, key=lambda guess: -guess[0]):

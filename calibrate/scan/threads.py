@@ -1,0 +1,23 @@
+"""Sharing a kernel's independent items among the cores."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import TypeVar
+
+import numba
+
+Result = TypeVar("Result")
+
+_MOST_THREADS = 8
+_PARTS_A_THREAD = 8  # Items differ in cost.
+
+
+def in_parts(work: Callable[[int, int], Result], count: int) -> list[Result]:
+    """`work(first, stop)` over consecutive ranges. It must not depend on where they are cut."""
+    # joblib lowers this in its workers, so that several scans do not crowd each other.
+    threads = min(numba.config.NUMBA_NUM_THREADS, _MOST_THREADS)
+    parts = threads * _PARTS_A_THREAD
+    edges = [count * part // parts for part in range(parts + 1)]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(lambda span: work(*span), pairwise(edges)))
