@@ -9,6 +9,7 @@ from calibrate.tree.measurements import height_m, subtree_totals
 
 # The stem's radius over the root of the length it bears. Real and simulated trees have 2 to 15 mm.
 _LEAST_PIPE_M = 0.0016
+_LYING = 1.3  # Even a spreading crown is about as wide one way as the other.
 _NO_STEM = "the cloud may be a crown without its stem, or z may not point up"
 
 
@@ -29,7 +30,14 @@ def find_doubts(
         [0.1 * tall_m, 0.35 * tall_m], np.cumsum(tree.length_m[stem]), tree.radius_m[stem]
     )
     limbs_m = subtree_totals(tree.parent, tree.length_m)[~stem]
+    extent_m = np.ptp(np.quantile(sample, [0.002, 0.998], axis=0), axis=0)
+    longest = int(np.argmax(extent_m))
     signs = (
+        (
+            longest < 2 and extent_m[longest] > _LYING * np.median(extent_m),
+            f"the cloud is much longer along {'xyz'[longest]} than it is tall or wide; "
+            "if its stem lies that way, turn the cloud so that z points up",
+        ),
         (
             limbs_m.max(initial=0) > 0.8 * length_m,
             f"nearly all of the tree is on one limb of what was taken for the stem; {_NO_STEM}",

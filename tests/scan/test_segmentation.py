@@ -124,8 +124,9 @@ def test_what_is_no_tree_is_refused(points, cause):
         segment(points)
 
 
-@pytest.mark.parametrize("fault", ["stem removed", "y is up"])
+@pytest.mark.parametrize("fault", ["stem removed", "y is up", "x is up"])
 def test_a_crown_without_a_stem_is_never_a_confident_tree(pine_scan, fault):
     crown = pine_scan[np.hypot(*pine_scan[:, :2].T) > 0.12]
+    clouds = {"y is up": pine_scan[:, [0, 2, 1]], "x is up": pine_scan[:, [2, 1, 0]]}
     with pytest.raises((InputError, InputWarning), match="stem"):
-        segment(crown if fault == "stem removed" else pine_scan[:, [0, 2, 1]])
+        segment(clouds.get(fault, crown))
