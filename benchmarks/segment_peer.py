@@ -4,6 +4,7 @@
     python benchmarks/segment_peer.py peer/bin/python CLOUD_FOLDER
 
 The folder holds the example clouds of TreeLS, rTwig and VoxR, under the names in CLOUDS.
+PyTLidar runs twice: as it comes, saving its figures as we save ours, and without them.
 """
 
 import argparse
@@ -13,7 +14,6 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from statistics import median
 
 import numpy as np
 import psutil
@@ -38,7 +38,8 @@ cloud = np.load(sys.argv[1])
 points = centre(cloud.copy())
 fixed = sys.argv[2] == "True"
 sizes = {"custom": ([0.08], [0.02], [0.07])} if fixed else {"n_patchdiam": (1, 1, 1)}
-inputs = build_inputs(points, names=["tree"], savepdf=0, **sizes)[0]
+output = {} if sys.argv[3] == "True" else {"savepdf": 0}
+inputs = build_inputs(points, names=["tree"], **sizes, **output)[0]
 cylinder = run_qsm(points, inputs)[0][0]["cylinder"]
 start = np.asarray(cylinder["start"], float) + (cloud - points).mean(axis=0)
 columns = [start, cylinder["axis"], cylinder["length"], cylinder["radius"]]
@@ -86,23 +87,26 @@ def main() -> None:
             scan = (arguments.clouds / cloud).resolve()
             return timed([sys.executable, "-m", "calibrate", "segment", scan, "--out", "."], folder)
 
-        def theirs(cloud: str) -> tuple[float, float]:
+        def theirs(cloud: str, figures: bool) -> tuple[float, float]:
             np.save(folder / "cloud.npy", read_cloud(arguments.clouds / cloud))
             python = arguments.peer_python.absolute()
-            return timed([python, "-c", PEER, "cloud.npy", CLOUDS[cloud]], folder)
+            return timed([python, "-c", PEER, "cloud.npy", CLOUDS[cloud], figures], folder)
 
         # Both compile their kernels on first use.
         ours("rtwig_cloud.txt")
-        theirs("rtwig_cloud.txt")
+        theirs("rtwig_cloud.txt", figures=True)
         print("cloud              program     wall s   CPU s     fit   median mm   cylinders")
         for cloud in CLOUDS:
             points = read_cloud(arguments.clouds / cloud)
-            our_times = tuple(map(median, zip(*(ours(cloud) for _ in range(3)), strict=True)))
-            their_times = theirs(cloud)
-            for program, (wall_s, cpu_s), tree in (
-                ("calibrate", our_times, calibrate.read_tree((folder / cloud).with_suffix(".csv"))),
-                ("PyTLidar", their_times, peer_tree(np.load(folder / "peer.npy"))),
-            ):
+            # Our short runs go round the long ones, since a shared machine's speed drifts.
+            our_times, rows = [ours(cloud)], []
+            for program, figures in (("PyTLidar", True), ("  no PDFs", False)):
+                times = theirs(cloud, figures)
+                rows.append((program, times, peer_tree(np.load(folder / "peer.npy"))))
+                our_times += [ours(cloud), ours(cloud)]
+            tree = calibrate.read_tree((folder / cloud).with_suffix(".csv"))
+            rows.insert(0, ("calibrate", np.median(our_times, axis=0), tree))
+            for program, (wall_s, cpu_s), tree in rows:
                 share, median_m = fit_to_cloud(points, tree)
                 print(
                     f"{cloud:18} {program:10} {wall_s:7.1f} {cpu_s:7.1f} {share:7.1%}"

@@ -2,6 +2,7 @@
 
 import gc
 import json
+import os
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -40,6 +41,8 @@ def segment(
     """Turn laser scans into cylinders with needles."""
     # The libraries make a million lasting objects as they load, and little else is made.
     gc.set_threshold(200_000)
+    # Its matrices are tiny, and idle threads would spin on the cores that the kernels want.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from calibrate.api.scans import segment_each
     from calibrate.formats.clouds.open3d_library import leave_out_web_viewer
 

@@ -45,7 +45,7 @@ def fit_cylinder(
     them where only a narrow strip of the side was seen.
     """
     centre, axis, radius = guess
-    system, slope = np.empty((5, 6)), np.empty(6)
+    system = np.empty((5, 6))
     tolerance = 2 * band_m(radius) + 0.2 * radius
     for _ in range(_ITERATIONS):
         first, second = frame(axis)
@@ -53,12 +53,13 @@ def fit_cylinder(
         for index in range(0, len(rows), len(rows) // _POINTS_A_FIT + 1):
             offset = minus(row(points, rows[index]), centre)
             x, y, along = dot(offset, first), dot(offset, second), dot(offset, axis) / half_length_m
+            if abs(along) >= 1:
+                continue
             distance = math.sqrt(x * x + y * y) + 1e-12
-            if abs(along) < 1 and abs(distance - radius) < tolerance:
+            if abs(distance - radius) < tolerance:
                 weight = (1 - ((distance - radius) / tolerance) ** 2) ** 2 * (1 - along**4)
-                slope[0], slope[1] = x / distance, y / distance
-                slope[2], slope[3] = along * slope[0], along * slope[1]
-                slope[4], slope[5] = 1.0, distance - radius
+                x, y = x / distance, y / distance
+                slope = (x, y, along * x, along * y, 1.0, distance - radius)
                 for i in range(5):
                     for j in range(6):
                         system[i, j] += weight * slope[i] * slope[j]

@@ -17,7 +17,7 @@ class Grid(NamedTuple):
 
     points: Floats
     rows: Integers  # of `points`, column by column
-    height: Floats  # of those rows
+    ordered: Floats  # those rows' points, which a search reads one after another
     first: Integers  # where each column starts in `rows`
     side_m: float
     count_x: int
@@ -31,9 +31,7 @@ def build_grid(points: Floats, side_m: float) -> Grid:
     column = x * count_y + y
     rows = np.lexsort((points[:, 2], column))
     first = np.append(0, np.cumsum(np.bincount(column, minlength=count_x * count_y)))
-    return Grid(
-        np.ascontiguousarray(points), rows, points[rows, 2], first, side_m, count_x, count_y
-    )
+    return Grid(np.ascontiguousarray(points), rows, points[rows], first, side_m, count_x, count_y)
 
 
 @inlined
@@ -44,25 +42,23 @@ def _span(middle: float, radius: float, side: float, count: int) -> tuple[int, i
 @kernel
 def in_ball(grid: Grid, centre: Vector, radius_m: float, found: Integers) -> Integers:
     """The rows of the points in a ball, as a view of `found`, which has room for all points."""
-    points, rows, height, first = grid.points, grid.rows, grid.height, grid.first
-    count = 0
+    rows, ordered, first = grid.rows, grid.ordered, grid.first
+    count, one = np.uint64(0), np.uint64(1)  # Unsigned indices need no test for wrapping round.
     x_from, x_to = _span(centre[0], radius_m, grid.side_m, grid.count_x)
     y_from, y_to = _span(centre[1], radius_m, grid.side_m, grid.count_y)
     for x in range(x_from, x_to):
         for column in range(x * grid.count_y + y_from, x * grid.count_y + y_to):
-            low, high = first[column], first[column + 1]
+            low, stop = np.uint64(first[column]), np.uint64(first[column + 1])
+            high = stop
             while low < high:
-                middle = (low + high) // 2
-                if height[middle] < centre[2] - radius_m:
-                    low = middle + 1
-                else:
-                    high = middle
-            while low < first[column + 1] and height[low] <= centre[2] + radius_m:
-                offset = minus(row(points, rows[low]), centre)
-                if dot(offset, offset) <= radius_m * radius_m:
-                    found[count] = rows[low]
-                    count += 1
-                low += 1
+                middle = (low + high) >> one
+                is_below = ordered[middle, 2] < centre[2] - radius_m
+                low, high = (middle + one if is_below else low), (high if is_below else middle)
+            while low < stop and ordered[low, 2] <= centre[2] + radius_m:
+                offset = minus(row(ordered, low), centre)
+                found[count] = rows[low]
+                count += np.uint64(dot(offset, offset) <= radius_m * radius_m)
+                low += one
     return found[:count]
 
 

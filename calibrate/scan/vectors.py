@@ -1,6 +1,7 @@
 """Three-vectors as tuples, which kernels keep in registers."""
 
 import math
+from typing import SupportsIndex
 
 from calibrate.arrays import Floats
 from calibrate.compiled import inlined
@@ -9,7 +10,7 @@ Vector = tuple[float, float, float]
 
 
 @inlined
-def row(points: Floats, i: int) -> Vector:
+def row(points: Floats, i: SupportsIndex) -> Vector:
     return points[i, 0], points[i, 1], points[i, 2]
 
 

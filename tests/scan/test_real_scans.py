@@ -29,15 +29,15 @@ def test_known_trees(shared_data, name, height_m, dbh_cm, volume_l, peer_fit, in
 def test_three_formats_and_map_coordinates_agree(shared_data):
     clouds = [read_cloud(shared_data / f"clouds/itsme_tree.{end}") for end in ("txt", "ply", "las")]
     clouds.append(clouds[0] + np.array([500_000, 6_800_000, 100]))
-    text, *others, shifted = (measure(segment(cloud).tree) for cloud in clouds)
+    text, single, rounded, shifted = (measure(segment(cloud).tree) for cloud in clouds)
     shares = text.pop("length_share")
-    assert shifted.pop("length_share") == pytest.approx(shares)
-    assert shifted == pytest.approx(text)
+    for same in (single, shifted):
+        assert same.pop("length_share") == pytest.approx(shares)
+        assert same == pytest.approx(text)
     # The LAS file is rounded to millimetres, which moves some twigs among the leaves.
-    for other in others:
-        assert other.pop("length_share") == pytest.approx(shares, abs=0.02)
-        assert other.pop("segments") == pytest.approx(text["segments"], rel=0.03)
-        assert other == pytest.approx({name: text[name] for name in other}, rel=0.01)
+    assert rounded.pop("length_share") == pytest.approx(shares, abs=0.02)
+    assert rounded.pop("segments") == pytest.approx(text.pop("segments"), rel=0.03)
+    assert rounded == pytest.approx(text, rel=0.01)
 
 
 @pytest.mark.parametrize(
