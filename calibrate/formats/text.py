@@ -69,11 +69,11 @@ def detect_encoding(head: bytes) -> str:
     for encoding, high_bytes in (("utf-16-le", sample[1::2]), ("utf-16-be", sample[::2])):
         if high_bytes.count(0) > 0.4 * len(sample):
             return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+    # A stray byte does not outweigh the letters that are good UTF-8.
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    invalid = text.count("\ufffd") - head.count("\ufffd".encode())
+    return "cp1252" if invalid and 2 * invalid >= beyond_ascii else "utf-8"
 
 
 def decode(content: bytes) -> str:

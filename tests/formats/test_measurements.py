@@ -192,3 +192,13 @@ def test_magnesium_and_megagrams_are_not_milligrams(saved):
     assert read_measurements(path).frame["needle_mass_kg"].tolist() == [0.002]
     with pytest.raises(InputError, match="Mg is not read"):
         read_measurements(path, units={"needle_mass_kg": "Mg"})
+
+
+def test_labels_are_read_in_any_letter_case(saved):
+    frame = read_measurements(saved("Tree,POSITION,height_m\nA,1,5\nB,2,6\n")).frame
+    assert frame[["tree", "position"]].to_numpy().tolist() == [["A", "1"], ["B", "2"]]
+
+
+def test_a_stray_byte_spoils_no_other_letter(saved):
+    path = saved("tree,height_m,note\nHyytiälä,5,".encode() + b"\xeb\n")
+    assert read_measurements(path).frame["tree"].tolist() == ["Hyytiälä"]

@@ -117,8 +117,8 @@ def _choose_columns(
         )
     places = {name: find_column(table, header) for name, header in columns.items() if header}
     for name in (*extra, *LABELS):
-        exact = name in table.header
-        if name not in columns and (exact or (name in extra and _has(table, name))):
+        is_there = _has(table, name) if name in extra else name in map(str.lower, table.header)
+        if name not in columns and is_there:
             places[name] = find_column(table, name)
     replaced = {_STAND_INS.get(name) for name in places}
     for name in QUANTITIES:
