@@ -22,7 +22,11 @@ Settings = Annotated[
 ]
 Plugins = Annotated[
     list[Path] | None,
-    typer.Option("--plugin", help="A Python file with a rule or model of your own, to be run."),
+    typer.Option(
+        "--plugin",
+        metavar="FILE",
+        help="A Python file with a rule or model of your own, to be run.",
+    ),
 ]
 
 

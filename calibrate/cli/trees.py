@@ -40,7 +40,7 @@ def loss(
     ] = "given",
     as_json: AsJson = False,
 ) -> None:
-    """Give the terms of Eq. 12 between two trees."""
+    """Give the terms of the loss between two trees."""
     terms = calibrate.tree_loss(
         tree,
         target,
