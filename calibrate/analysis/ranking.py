@@ -36,18 +36,18 @@ def rank(replicates: pd.DataFrame, terms: Sequence[str]) -> tuple[pd.DataFrame, 
         rows.append(row | own[["evaluations", "not_grown", "failed"]].sum().to_dict())
     ranking = pd.DataFrame(rows).sort_values("loss", kind="stable", ignore_index=True)
 
-    levels = estimate_levels(
-        [
-            replicates.loc[replicates["rules"] == rules, "loss"].tolist()
-            for rules in ranking["rules"]
-        ]
+    unjittered = replicates["best_loss"].where(replicates["best_status"] == OK, replicates["loss"])
+    levels, as_found = (
+        estimate_levels([losses[replicates["rules"] == name].tolist() for name in ranking["rules"]])
+        for losses in (replicates["loss"], unjittered)
     )
     low, high = levels.interval() if levels else (np.nan, np.nan)
     uncertainty = {
         "loss_low": low,
         "loss_high": high,
         "chance_best": levels.chance_best() if levels else np.nan,
-        "among_best": levels.among_best() if levels else True,
+        # Jitter costs a rough model most, even a true one, so rescoring alone rules out none.
+        "among_best": levels.among_best() | as_found.among_best() if levels and as_found else True,
     }
     for column, (name, values) in enumerate(uncertainty.items(), 3 + len(terms)):
         ranking.insert(column, name, values)
@@ -101,6 +101,12 @@ def _finding(
         )
     if len(tied) == 1:
         return f"{first} fits best, ahead of every other ({CONFIDENCE:.0%} confidence).", ""
+    if levels.among_best().sum() == 1:
+        rivals = " and ".join(tied[1:]) if len(tied) <= 3 else f"{len(tied) - 1} others"
+        return (
+            f"{first} fits best under jitter, but without it cannot be told from {rivals}.",
+            "Raise evaluations and replicates to see whether those fits were luck.",
+        )
     if len(tied) == count:
         finding = f"The data shows no difference between the {count} combinations."
     elif len(tied) <= _MOST_NAMED:

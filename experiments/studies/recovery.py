@@ -1,6 +1,6 @@
 """Does a calibration find the rules that really grew the trees? All targets here are simulated.
 
-    python recovery.py FOLDER [--jobs N] [--cases direct scanned same-model]
+    python recovery.py FOLDER [--jobs N] [--seed N] [--cases direct scanned same-model]
 
 Each of nine combinations grows a few trees, with values drawn at random. All nine are then fitted
 to those trees as they are, and as they come back from a virtual scan and its segmentation.
@@ -29,9 +29,9 @@ EVALUATIONS = {"direct": 3000, "scanned": 1500, "same-model": 1500}
 NEVER_CROWDED = {"p19": [60, 70], "p20": [75, 80], "p21": [85, 95]}
 
 
-def true_values(rules: str) -> dict[str, float]:
+def true_values(rules: str, seed: int) -> dict[str, float]:
     """Draw until the tree keeps its leader and every one of its rules has acted."""
-    model, random = find_model("lignum"), np.random.default_rng(list(rules.encode()))
+    model, random = find_model("lignum"), np.random.default_rng([seed, *rules.encode()])
     bounds = {each.name: each.bounds for each in model.parameters}
     while True:
         values = {name: random.uniform(*bounds[name]) for name in model.fitted(rules)}
@@ -42,8 +42,8 @@ def true_values(rules: str) -> dict[str, float]:
             return values
 
 
-def run_case(folder: Path, case: str, truth: str, jobs: int | None) -> dict:
-    values, targets = true_values(truth), []
+def run_case(folder: Path, case: str, truth: str, seed: int, jobs: int | None) -> dict:
+    values, targets = true_values(truth, seed), []
     for age in AGES:
         path = folder / f"simulated-{truth}-{age}.{'laz' if case == 'scanned' else 'csv'}"
         targets.append({"file": path.name, "age": age})
@@ -80,10 +80,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--jobs", type=int)
+    parser.add_argument("--seed", type=int, default=1, help="of the true values")
     parser.add_argument("--cases", nargs="+", choices=EVALUATIONS, default=list(EVALUATIONS))
     arguments = parser.parse_args()
+    folder = arguments.folder / f"seed-{arguments.seed}"
     cases = pd.DataFrame(
-        run_case(arguments.folder, case, truth, arguments.jobs)
+        run_case(folder, case, truth, arguments.seed, arguments.jobs)
         for case in arguments.cases
         for truth in (["lignum"] if case == "same-model" else CANDIDATES)
     )

@@ -76,6 +76,17 @@ def test_a_combination_whose_trees_all_die_cannot_win():
     assert (ranking["rules"][0], ranking["best_loss"][0]) == ("lives", 3)
 
 
+def test_a_fit_that_jitter_spoils_neither_wins_nor_is_ruled_out():
+    table = replicates({"rough": [3, 3.1, 2.9], "smooth": [1, 1.1, 0.9], "poor": [2, 2.1, 1.9]})
+    table.loc[table["rules"] == "rough", "best_loss"] = [0.5, 0.6, 0.55]
+    ranking, levels = rank(table, ["LH", "BD"])
+    assert ranking["rules"].tolist() == ["smooth", "poor", "rough"]
+    assert ranking["among_best"].tolist() == [True, False, True]
+    assert verdict(ranking, levels, table).startswith(
+        "smooth fits best under jitter, but without it cannot be told from rough."
+    )
+
+
 def test_usefulness_is_the_papers_definition():
     def loss(rules):
         return 1.0 - 0.3 * ("ebh" in rules) + 0.2 * ("boost" in rules)
