@@ -18,8 +18,8 @@ _LEAF_ON_EXCESS_STEPS = 0.36  # In a sparse cloud, bare twigs scatter more.
 _DOUBTFUL_RATIO = 1.2
 _SPARSE_STEP_M = 0.05
 _BARE_SHARE = 0.4
-# On virtual scans, a shoot with 16% of its needles has 60% of the excess of a full one.
-_FULLNESS_POWER = 3
+_FULL_SHARE = 0.9  # Full shoots scatter about their median.
+_FULLNESS_POWER = 6  # A few needles give much of the excess. Chosen on virtual scans.
 
 
 class Foliage(NamedTuple):
@@ -48,7 +48,7 @@ def find_foliage(skeleton: Skeleton, excess_m: Floats, step_m: float, needles: s
         if evidence <= 1:
             return Foliage(bare, 0.0, doubts)
     share = np.nan_to_num(excess_m) / sleeve_m
-    fullness = np.where(share > _BARE_SHARE, np.minimum(share, 1) ** _FULLNESS_POWER, 0)
+    fullness = (share > _BARE_SHARE) * np.minimum(share / _FULL_SHARE, 1) ** _FULLNESS_POWER
     return Foliage(fullness, sleeve_m, doubts)
 
 
