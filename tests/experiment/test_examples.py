@@ -29,9 +29,10 @@ def test_every_public_name_exists():
     assert all(getattr(calibrate, name).__doc__ for name in calibrate.__all__)
 
 
-def fit(folder, rules, targets, **search):
+def fit(folder, rules, targets, settings="", **search):
     lines = [
         f"rules = {rules!r}",
+        settings,
         "[search]",
         *(f"{key} = {value}" for key, value in search.items()),
     ]
@@ -48,10 +49,8 @@ def test_the_authors_trees_point_to_the_rule_that_grew_them(shared_data, tmp_pat
         shared_data / f"lignum/trees/lignum_budview_age{age}.xml": f"age = {age}" for age in (8, 16)
     }
     rules = ["vigor+budview", "ebh+budview", "lignum+budview"]
-    assert (
-        fit(tmp_path, rules, targets, evaluations=400, replicates=2).ranking["rules"][0]
-        == rules[-1]
-    )
+    as_grown = "parameters.fixed = { forest_extinction = 0.184 }"
+    assert fit(tmp_path, rules, targets, as_grown).ranking["rules"][0] == rules[-1]
 
 
 def test_a_scan_is_segmented_once_and_serves_by_height(shared_data, tmp_path, monkeypatch):

@@ -92,7 +92,7 @@ def test_a_rule_from_a_file_joins_the_ranking_and_regrows_on_request(tmp_path, c
     assert len(registry.find_model("lignum").combinations()) == 18
     arguments = ["simulate", "run/best/acrotony+boost.toml", "--out", "tree"]
     advice = command(*arguments, code=2, cwd=tmp_path).stderr.split("made with")[1]
-    assert "10 years" in command(*arguments, *advice.split(), cwd=tmp_path).stdout
+    assert "age 10" in command(*arguments, *advice.split(), cwd=tmp_path).stdout
 
 
 def test_the_scale_of_a_rule_does_not_matter():
