@@ -17,10 +17,10 @@ import psutil
 import tomli_w
 
 import calibrate
-from calibrate.experiment.calibration import search_jobs
-from calibrate.experiment.folder import starting
-from calibrate.experiment.runner import Job, run_jobs, workers
-from calibrate.experiment.store import Key
+from calibrate.experiment.execution.calibration import search_jobs
+from calibrate.experiment.execution.runner import Job, run_jobs, workers
+from calibrate.experiment.run_folder.folder import starting
+from calibrate.experiment.run_folder.store import Key
 from calibrate.experiment.study import plan_study
 
 # Stands in for a tree, so that two cores can play hundreds of workers.

@@ -13,9 +13,9 @@ import pandas as pd
 import tomli_w
 
 import calibrate
-from calibrate.experiment.calibration import SEARCH
-from calibrate.experiment.folder import reading
-from calibrate.experiment.store import Key
+from calibrate.experiment.execution.calibration import SEARCH
+from calibrate.experiment.run_folder.folder import reading
+from calibrate.experiment.run_folder.store import Key
 
 RULES = "lignum+budview"
 SEEDS = 10

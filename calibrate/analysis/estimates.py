@@ -11,10 +11,10 @@ from scipy.linalg import orth
 from calibrate.analysis.fits import Fit, best_fit
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
-from calibrate.experiment.calibration import tree_seed
-from calibrate.experiment.evaluation import Request
-from calibrate.experiment.folder import Run
-from calibrate.experiment.runner import evaluator_of
+from calibrate.experiment.execution.calibration import tree_seed
+from calibrate.experiment.execution.evaluation import Request
+from calibrate.experiment.execution.runner import evaluator_of
+from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.space import Free
 from calibrate.loss.scorer import OK
 from calibrate.models.sets import find_parameter

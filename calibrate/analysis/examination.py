@@ -14,10 +14,10 @@ from calibrate.analysis.probing import JITTERED_FITS, Noise, Probe
 from calibrate.analysis.regrowth import meeting_ages, regrow
 from calibrate.analysis.scales import absorbed_by
 from calibrate.arrays import Floats
-from calibrate.experiment.calibration import search_jobs
-from calibrate.experiment.folder import Run
-from calibrate.experiment.pools import Pool
-from calibrate.experiment.runner import run_jobs
+from calibrate.experiment.execution.calibration import search_jobs
+from calibrate.experiment.execution.pools import Pool
+from calibrate.experiment.execution.runner import run_jobs
+from calibrate.experiment.run_folder.folder import Run
 from calibrate.models.sets import find_parameter
 
 AT_BOUND = 0.02  # As a share of the bounds.

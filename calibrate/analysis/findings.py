@@ -7,7 +7,7 @@ import pandas as pd
 from calibrate.analysis.diagnosis import Diagnosis
 from calibrate.analysis.probing import Probed
 from calibrate.analysis.sensitivity import NOISE
-from calibrate.experiment.calibration import JITTER
+from calibrate.experiment.execution.calibration import JITTER
 from calibrate.loss.scorer import FAILED, OK, Score
 
 LOOSE, FIRM = 0.8, 0.25  # The share of its bounds that a parameter's equally good fits span.

@@ -4,10 +4,10 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import product
 
-from calibrate.experiment.calibration import SEARCH, tree_seed
-from calibrate.experiment.folder import Run
-from calibrate.experiment.manifest import file_name
-from calibrate.experiment.store import Evaluation, Key
+from calibrate.experiment.execution.calibration import SEARCH, tree_seed
+from calibrate.experiment.run_folder.folder import Run
+from calibrate.experiment.run_folder.manifest import file_name
+from calibrate.experiment.run_folder.store import Evaluation, Key
 from calibrate.experiment.study import Study
 from calibrate.formats.parameter_sets import ParameterSet, write_parameter_set
 from calibrate.loss.scorer import OK

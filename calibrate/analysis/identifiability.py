@@ -12,7 +12,7 @@ import pandas as pd
 
 from calibrate.analysis.probing import Probe, Probed
 from calibrate.arrays import Floats
-from calibrate.experiment.runner import Job
+from calibrate.experiment.execution.runner import Job
 from calibrate.search.interface import Evaluate
 
 WALKERS = 32

@@ -8,9 +8,9 @@ import numpy as np
 
 from calibrate.analysis.fits import Fit
 from calibrate.arrays import Flags, Floats
-from calibrate.experiment.calibration import JITTER, sample, seed_for, tree_seed
-from calibrate.experiment.folder import Run
-from calibrate.experiment.runner import Job
+from calibrate.experiment.execution.calibration import JITTER, sample, seed_for, tree_seed
+from calibrate.experiment.execution.runner import Job
+from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.space import Space
 from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.loss.scorer import ABANDONED, OK

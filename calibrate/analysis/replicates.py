@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from calibrate.arrays import Floats
-from calibrate.experiment.calibration import RESCORINGS, rescoring_key, search_jobs
-from calibrate.experiment.folder import Run
-from calibrate.experiment.store import Evaluation, Key
+from calibrate.experiment.execution.calibration import RESCORINGS, rescoring_key, search_jobs
+from calibrate.experiment.run_folder.folder import Run
+from calibrate.experiment.run_folder.store import Evaluation, Key
 from calibrate.loss.scorer import ABANDONED, FAILED, OK
 
 # A search has not converged if its last quarter still lowered the best loss by this share.

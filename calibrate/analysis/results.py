@@ -10,7 +10,7 @@ from calibrate.analysis import usefulness
 from calibrate.analysis.ranking import rank, verdict
 from calibrate.analysis.replicates import replicate_table
 from calibrate.errors import InputError
-from calibrate.experiment.folder import Run
+from calibrate.experiment.run_folder.folder import Run
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

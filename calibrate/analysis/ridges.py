@@ -13,7 +13,7 @@ from scipy.optimize import lsq_linear
 
 from calibrate.analysis.probing import Probe
 from calibrate.arrays import Floats
-from calibrate.experiment.runner import Job
+from calibrate.experiment.execution.runner import Job
 from calibrate.search.interface import Evaluate
 from calibrate.search.least_squares import slopes
 

@@ -9,7 +9,7 @@ from calibrate.analysis.probing import Probe
 from calibrate.analysis.uncertainty import CONFIDENCE
 from calibrate.arrays import Floats
 from calibrate.errors import InputError, unknown_name
-from calibrate.experiment.calibration import JITTER
+from calibrate.experiment.execution.calibration import JITTER
 
 MORRIS, SOBOL = "morris", "sobol"
 DEFAULT_SAMPLES = {MORRIS: 20, SOBOL: 256}

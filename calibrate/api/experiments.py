@@ -12,9 +12,9 @@ from calibrate.analysis.fits import write_best_sets
 from calibrate.analysis.results import Results, gather_results
 from calibrate.atomic import replacing
 from calibrate.errors import InputError, warn
-from calibrate.experiment import folder as run_folder
-from calibrate.experiment.calibration import calibrate, verify_own_code
-from calibrate.experiment.runner import workers
+from calibrate.experiment.execution.calibration import calibrate, verify_own_code
+from calibrate.experiment.execution.runner import workers
+from calibrate.experiment.run_folder import folder as run_folder
 from calibrate.experiment.study import plan_study, with_targets
 from calibrate.formats.tables import write_table
 from calibrate.report.result_tables import write_result_tables

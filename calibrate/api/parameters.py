@@ -162,7 +162,7 @@ def _from_run(
 
 
 def _fits_each_tree(folder: Path) -> bool:
-    from calibrate.experiment import manifest
+    from calibrate.experiment.run_folder import manifest
 
     if not (folder / manifest.MANIFEST).is_file():
         return False

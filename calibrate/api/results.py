@@ -9,8 +9,8 @@ from calibrate.analysis.fits import Fit, best_fit
 from calibrate.analysis.results import Results, gather_results
 from calibrate.analysis.sensitivity import check_design
 from calibrate.errors import InputError, unknown_name, warn
-from calibrate.experiment import folder as run_folder
-from calibrate.experiment.runner import workers
+from calibrate.experiment.execution.runner import workers
+from calibrate.experiment.run_folder import folder as run_folder
 from calibrate.report.page import write_page
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from calibrate.analysis.fits import Fit, best_fit
 from calibrate.analysis.regrowth import Regrown, meeting_ages, regrow
 from calibrate.analysis.results import Results
-from calibrate.experiment.folder import Run
+from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.study import Study
 from calibrate.tree.table import Tree
 

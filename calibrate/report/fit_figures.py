@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from calibrate.arrays import Floats
-from calibrate.experiment.calibration import SEARCH
-from calibrate.experiment.folder import Run
-from calibrate.experiment.store import Key
+from calibrate.experiment.execution.calibration import SEARCH
+from calibrate.experiment.run_folder.folder import Run
+from calibrate.experiment.run_folder.store import Key
 from calibrate.experiment.study import Study
 from calibrate.report.featured import Featured, View
 from calibrate.report.panels import COLOURS, GREY, INK, Sheet, shortened

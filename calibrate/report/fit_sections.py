@@ -9,7 +9,7 @@ import tomli_w
 
 from calibrate.analysis.fits import Fit
 from calibrate.errors import raise_outside_cause, warn
-from calibrate.experiment.folder import Run
+from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.study import Study
 from calibrate.formats.parameter_sets import to_document
 from calibrate.report import featured, fit_figures, tables

@@ -15,8 +15,8 @@ from calibrate.analysis.results import Results, gather_results
 from calibrate.analysis.uncertainty import CONFIDENCE
 from calibrate.atomic import write_text
 from calibrate.errors import raise_outside_cause
-from calibrate.experiment.calibration import JITTER, RESCORINGS, search_jobs
-from calibrate.experiment.folder import Run
+from calibrate.experiment.execution.calibration import JITTER, RESCORINGS, search_jobs
+from calibrate.experiment.run_folder.folder import Run
 from calibrate.loss.weights import TERMS
 from calibrate.report import diagnosis_figures, featured, ranking_figures, tables
 from calibrate.report.fit_sections import fitted_trees, fitted_values

@@ -6,9 +6,9 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 
 from calibrate.analysis.results import Results
-from calibrate.experiment.calibration import SEARCH
-from calibrate.experiment.folder import Run
-from calibrate.experiment.store import Key
+from calibrate.experiment.execution.calibration import SEARCH
+from calibrate.experiment.run_folder.folder import Run
+from calibrate.experiment.run_folder.store import Key
 from calibrate.report import panels
 from calibrate.report.panels import COLOURS, CONTRAST, GREY, INK, MAIN, PALE, Sheet
 

@@ -21,7 +21,7 @@ from calibrate.analysis.regrowth import meeting_ages, regrow
 from calibrate.analysis.ridges import follow_ridges
 from calibrate.analysis.scales import absorbed_by
 from calibrate.analysis.sensitivity import NOISE, Design
-from calibrate.experiment.folder import reading, writing
+from calibrate.experiment.run_folder.folder import reading, writing
 from calibrate.loss.scorer import Score
 
 PLUGIN = """

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import calibrate
-from calibrate.experiment import folder as run_folder
+from calibrate.experiment.run_folder import folder as run_folder
 from calibrate.experiment.study import plan_study
 from calibrate.report import panels, scenes
 from calibrate.report.featured import Pane, View

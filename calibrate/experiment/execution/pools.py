@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import psutil
 from joblib.externals import loky
 
-from calibrate.experiment.evaluation import Evaluator, Outcome, Request
+from calibrate.experiment.execution.evaluation import Evaluator, Outcome, Request
 
 WAIT_S = 0.5
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")

@@ -8,11 +8,11 @@ import numpy as np
 
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
-from calibrate.experiment.evaluation import Request
-from calibrate.experiment.folder import Run
-from calibrate.experiment.pools import Pool
-from calibrate.experiment.runner import Job, evaluator_of, run_jobs
-from calibrate.experiment.store import Evaluation, Key
+from calibrate.experiment.execution.evaluation import Request
+from calibrate.experiment.execution.pools import Pool
+from calibrate.experiment.execution.runner import Job, evaluator_of, run_jobs
+from calibrate.experiment.run_folder.folder import Run
+from calibrate.experiment.run_folder.store import Evaluation, Key
 from calibrate.experiment.study import Study
 from calibrate.loss.scorer import FAILED, OK
 from calibrate.loss.weights import BALANCED, balanced_weights

@@ -12,10 +12,10 @@ from joblib.externals.loky.backend.reduction import dumps
 from threadpoolctl import threadpool_limits
 
 from calibrate.errors import InputError
-from calibrate.experiment.evaluation import Evaluator, Outcome, Request
-from calibrate.experiment.folder import Run
-from calibrate.experiment.pools import InProcess, Pool, Processes
-from calibrate.experiment.store import Key
+from calibrate.experiment.execution.evaluation import Evaluator, Outcome, Request
+from calibrate.experiment.execution.pools import InProcess, Pool, Processes
+from calibrate.experiment.run_folder.folder import Run
+from calibrate.experiment.run_folder.store import Key
 from calibrate.experiment.study import Study
 from calibrate.loss.scorer import FAILED, OK, Score
 from calibrate.models.registry import REGISTRATIONS
@@ -88,7 +88,7 @@ def workers(jobs: int | None, scheduler: str | None) -> Iterator[Callable[[Study
     with ExitStack() as stack:
         client: Any = None
         if scheduler:
-            from calibrate.experiment import cluster
+            from calibrate.experiment.execution import cluster
 
             client = stack.enter_context(closing(cluster.connect(scheduler)))
 

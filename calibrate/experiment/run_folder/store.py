@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calibrate.errors import InputError
-from calibrate.experiment.evaluation import Outcome
+from calibrate.experiment.execution.evaluation import Outcome
 from calibrate.loss.scorer import ABANDONED, FAILED, OK, Score
 
 SCHEMA_VERSION = 1

@@ -11,8 +11,8 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from calibrate.errors import InputError, warn
-from calibrate.experiment.evaluation import Evaluator, Outcome, Request
-from calibrate.experiment.pools import WAIT_S, Finished
+from calibrate.experiment.execution.evaluation import Evaluator, Outcome, Request
+from calibrate.experiment.execution.pools import WAIT_S, Finished
 from calibrate.version import package_version
 
 try:

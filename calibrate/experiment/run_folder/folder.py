@@ -11,9 +11,9 @@ import filelock
 
 from calibrate.atomic import PARTIAL_PREFIX, replacing
 from calibrate.errors import InputError, warn
-from calibrate.experiment import manifest
+from calibrate.experiment.run_folder import manifest
+from calibrate.experiment.run_folder.store import Store
 from calibrate.experiment.settings import beside
-from calibrate.experiment.store import Store
 from calibrate.experiment.study import Study, with_targets
 from calibrate.models.registry import load_plugin
 from calibrate.version import package_version

@@ -1,0 +1,1 @@
+"""Scheduling evaluations, and the workers that make them."""
