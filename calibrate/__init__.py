@@ -24,7 +24,7 @@ _HOMES = {
     "import_parameters": "api.parameters",
     "export_parameters": "api.parameters",
     "list_parameters": "api.parameters",
-    "Diagnosis": "analysis.diagnosis",
+    "Diagnosis": "analysis.diagnostics.diagnosis",
     "diagnose": "api.results",
     "write_report": "api.results",
     "Model": "models.protocol",

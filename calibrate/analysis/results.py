@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from calibrate.analysis import usefulness
-from calibrate.analysis.ranking import rank, verdict
-from calibrate.analysis.replicates import replicate_table
+from calibrate.analysis.ranking import usefulness
+from calibrate.analysis.ranking.replicates import replicate_table
+from calibrate.analysis.ranking.table import rank, verdict
 from calibrate.errors import InputError
 from calibrate.experiment.run_folder.folder import Run
 

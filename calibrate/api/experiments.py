@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from calibrate.analysis.estimates import has_estimates, parameter_estimates
-from calibrate.analysis.fits import write_best_sets
+from calibrate.analysis.fit.best import write_best_sets
+from calibrate.analysis.fit.estimates import has_estimates, parameter_estimates
 from calibrate.analysis.results import Results, gather_results
 from calibrate.atomic import replacing
 from calibrate.errors import InputError, warn

@@ -3,11 +3,11 @@
 from contextlib import closing
 from pathlib import Path
 
-from calibrate.analysis.diagnosis import Diagnosis, save_diagnosis
-from calibrate.analysis.examination import examine
-from calibrate.analysis.fits import Fit, best_fit
+from calibrate.analysis.diagnostics.diagnosis import Diagnosis, save_diagnosis
+from calibrate.analysis.diagnostics.sensitivity import check_design
+from calibrate.analysis.diagnostics.stages import examine
+from calibrate.analysis.fit.best import Fit, best_fit
 from calibrate.analysis.results import Results, gather_results
-from calibrate.analysis.sensitivity import check_design
 from calibrate.errors import InputError, unknown_name, warn
 from calibrate.experiment.execution.runner import workers
 from calibrate.experiment.run_folder import folder as run_folder

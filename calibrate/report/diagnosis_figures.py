@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from calibrate.analysis.diagnosis import Diagnosis, stem_of
-from calibrate.analysis.profiles import stretch_medians
-from calibrate.analysis.sensitivity import MORRIS, NOISE
+from calibrate.analysis.diagnostics.diagnosis import Diagnosis, stem_of
+from calibrate.analysis.diagnostics.profiles import stretch_medians
+from calibrate.analysis.diagnostics.sensitivity import MORRIS, NOISE
 from calibrate.loss.scorer import OK
 from calibrate.report import panels
 from calibrate.report.panels import CONTRAST, GREY, INK, MAIN, PALE, Sheet

@@ -3,9 +3,9 @@
 import json
 import textwrap
 
-from calibrate.analysis.diagnosis import Diagnosis, to_document
-from calibrate.analysis.sensitivity import MORRIS
-from calibrate.analysis.uncertainty import CONFIDENCE
+from calibrate.analysis.diagnostics.diagnosis import Diagnosis, to_document
+from calibrate.analysis.diagnostics.sensitivity import MORRIS
+from calibrate.analysis.ranking.intervals import CONFIDENCE
 from calibrate.report.tables import parameter_table
 
 _WIDTH = 100

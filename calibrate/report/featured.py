@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.fits import Fit, best_fit
-from calibrate.analysis.regrowth import Regrown, meeting_ages, regrow
+from calibrate.analysis.fit.best import Fit, best_fit
+from calibrate.analysis.fit.regrowth import Regrown, meeting_ages, regrow
 from calibrate.analysis.results import Results
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.study import Study

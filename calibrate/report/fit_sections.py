@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
-from calibrate.analysis.fits import Fit
+from calibrate.analysis.fit.best import Fit
 from calibrate.errors import raise_outside_cause, warn
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.study import Study

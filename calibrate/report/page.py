@@ -8,11 +8,11 @@ import jinja2
 import pandas as pd
 import tomli_w
 
-from calibrate.analysis import diagnosis as diagnoses
-from calibrate.analysis.estimates import has_estimates, parameter_estimates
-from calibrate.analysis.replicates import LATE_GAIN
+from calibrate.analysis.diagnostics import diagnosis as diagnoses
+from calibrate.analysis.fit.estimates import has_estimates, parameter_estimates
+from calibrate.analysis.ranking.intervals import CONFIDENCE
+from calibrate.analysis.ranking.replicates import LATE_GAIN
 from calibrate.analysis.results import Results, gather_results
-from calibrate.analysis.uncertainty import CONFIDENCE
 from calibrate.atomic import write_text
 from calibrate.errors import raise_outside_cause
 from calibrate.experiment.execution.calibration import JITTER, RESCORINGS, search_jobs

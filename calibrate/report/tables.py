@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from calibrate.analysis.diagnosis import Diagnosis
-from calibrate.analysis.uncertainty import CONFIDENCE
+from calibrate.analysis.diagnostics.diagnosis import Diagnosis
+from calibrate.analysis.ranking.intervals import CONFIDENCE
 from calibrate.experiment.study import Study
 
 

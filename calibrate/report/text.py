@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from calibrate.analysis.ranking.intervals import CONFIDENCE
 from calibrate.analysis.results import Results
-from calibrate.analysis.uncertainty import CONFIDENCE
 
 _WIDTH = 100
 _MOST_TERMS_SHOWN = 7  # More would not fit a terminal; ranking.csv has them all.

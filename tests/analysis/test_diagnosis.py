@@ -12,15 +12,15 @@ import pandas as pd
 import pytest
 
 import calibrate
-from calibrate.analysis.findings import findings
-from calibrate.analysis.fits import best_fit
-from calibrate.analysis.identifiability import STEPS, WALKERS, trade_offs
-from calibrate.analysis.probing import Noise, Probed
-from calibrate.analysis.profiles import is_flat
-from calibrate.analysis.regrowth import meeting_ages, regrow
-from calibrate.analysis.ridges import follow_ridges
-from calibrate.analysis.scales import absorbed_by
-from calibrate.analysis.sensitivity import NOISE, Design
+from calibrate.analysis.diagnostics.identifiability import STEPS, WALKERS, trade_offs
+from calibrate.analysis.diagnostics.probing import Noise, Probed
+from calibrate.analysis.diagnostics.profiles import is_flat
+from calibrate.analysis.diagnostics.ridges import follow_ridges
+from calibrate.analysis.diagnostics.scales import absorbed_by
+from calibrate.analysis.diagnostics.sensitivity import NOISE, Design
+from calibrate.analysis.diagnostics.sentences import findings
+from calibrate.analysis.fit.best import best_fit
+from calibrate.analysis.fit.regrowth import meeting_ages, regrow
 from calibrate.experiment.run_folder.folder import reading, writing
 from calibrate.loss.scorer import Score
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from calibrate.analysis import usefulness
-from calibrate.analysis.ranking import rank, verdict
-from calibrate.analysis.uncertainty import estimate_levels
+from calibrate.analysis.ranking import usefulness
+from calibrate.analysis.ranking.intervals import estimate_levels
+from calibrate.analysis.ranking.table import rank, verdict
 from calibrate.models.registry import find_model
 
 MODEL = find_model("lignum")

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import calibrate
-from calibrate.analysis.estimates import CANNOT_FIX
+from calibrate.analysis.fit.estimates import CANNOT_FIX
 from calibrate.api.experiments import check_experiment
 from calibrate.errors import InputError
 from calibrate.models.greenlab.model import GreenLab

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 import calibrate
-from calibrate.analysis.estimates import plateau_end, standard_errors
+from calibrate.analysis.fit.estimates import plateau_end, standard_errors
 from calibrate.models import registry
 from calibrate.search.interface import Problem
 from calibrate.search.least_squares import NARROW, search, slopes

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.regrowth import Regrown, regrow
+from calibrate.analysis.fit.regrowth import Regrown, regrow
 from calibrate.arrays import Floats
 from calibrate.experiment.space import Free
 from calibrate.experiment.study import Study

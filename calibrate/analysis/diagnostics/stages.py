@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis import identifiability, profiles, ridges, sensitivity
-from calibrate.analysis.diagnosis import Diagnosis
-from calibrate.analysis.findings import findings
-from calibrate.analysis.fits import Fit
-from calibrate.analysis.probing import JITTERED_FITS, Noise, Probe
-from calibrate.analysis.regrowth import meeting_ages, regrow
-from calibrate.analysis.scales import absorbed_by
+from calibrate.analysis.diagnostics import identifiability, profiles, ridges, sensitivity
+from calibrate.analysis.diagnostics.diagnosis import Diagnosis
+from calibrate.analysis.diagnostics.probing import JITTERED_FITS, Noise, Probe
+from calibrate.analysis.diagnostics.scales import absorbed_by
+from calibrate.analysis.diagnostics.sentences import findings
+from calibrate.analysis.fit.best import Fit
+from calibrate.analysis.fit.regrowth import meeting_ages, regrow
 from calibrate.arrays import Floats
 from calibrate.experiment.execution.calibration import search_jobs
 from calibrate.experiment.execution.pools import Pool

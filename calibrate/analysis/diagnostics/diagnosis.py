@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from calibrate.analysis.fits import Fit, best_fit
+from calibrate.analysis.fit.best import Fit, best_fit
 from calibrate.atomic import write_text
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.manifest import file_name

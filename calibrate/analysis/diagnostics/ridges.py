@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from calibrate.analysis.probing import Probe
+from calibrate.analysis.diagnostics.probing import Probe
 from calibrate.arrays import Floats
 from calibrate.experiment.execution.runner import Job
 from calibrate.search.interface import Evaluate

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.probing import Probe
-from calibrate.analysis.uncertainty import CONFIDENCE
+from calibrate.analysis.diagnostics.probing import Probe
+from calibrate.analysis.ranking.intervals import CONFIDENCE
 from calibrate.arrays import Floats
 from calibrate.errors import InputError, unknown_name
 from calibrate.experiment.execution.calibration import JITTER

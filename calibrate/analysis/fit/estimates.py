@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import orth
 
-from calibrate.analysis.fits import Fit, best_fit
+from calibrate.analysis.fit.best import Fit, best_fit
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
 from calibrate.experiment.execution.calibration import tree_seed

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.uncertainty import CONFIDENCE, Levels
+from calibrate.analysis.ranking.intervals import CONFIDENCE, Levels
 from calibrate.arrays import Floats
 
 # As in the footnotes of the paper's Table 2, which differ from its weight sets of these names.

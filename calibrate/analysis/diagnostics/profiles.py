@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.probing import Noise, Probe, Probed
+from calibrate.analysis.diagnostics.probing import Noise, Probe, Probed
 from calibrate.arrays import Floats
 
 STRETCHES = 9

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.uncertainty import CONFIDENCE, NEGLIGIBLE_GAP, Levels, estimate_levels
+from calibrate.analysis.ranking.intervals import CONFIDENCE, NEGLIGIBLE_GAP, Levels, estimate_levels
 from calibrate.loss.scorer import OK
 
 _MOST_NAMED = 4

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from calibrate.analysis.diagnosis import Diagnosis
-from calibrate.analysis.probing import Probed
-from calibrate.analysis.sensitivity import NOISE
+from calibrate.analysis.diagnostics.diagnosis import Diagnosis
+from calibrate.analysis.diagnostics.probing import Probed
+from calibrate.analysis.diagnostics.sensitivity import NOISE
 from calibrate.experiment.execution.calibration import JITTER
 from calibrate.loss.scorer import FAILED, OK, Score
 

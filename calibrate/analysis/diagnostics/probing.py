@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrate.analysis.fits import Fit
+from calibrate.analysis.fit.best import Fit
 from calibrate.arrays import Flags, Floats
 from calibrate.experiment.execution.calibration import JITTER, sample, seed_for, tree_seed
 from calibrate.experiment.execution.runner import Job

@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.probing import Probe, Probed
+from calibrate.analysis.diagnostics.probing import Probe, Probed
 from calibrate.arrays import Floats
 from calibrate.experiment.execution.runner import Job
 from calibrate.search.interface import Evaluate

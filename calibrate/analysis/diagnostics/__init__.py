@@ -1,0 +1,1 @@
+"""Sensitivity, profiles and identifiability."""

@@ -1,0 +1,1 @@
+"""The best fits, their errors in real units, and their predictions."""

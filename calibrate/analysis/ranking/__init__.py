@@ -1,0 +1,1 @@
+"""Which combination is best, and how sure that is."""
