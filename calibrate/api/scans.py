@@ -18,7 +18,7 @@ from calibrate.formats.clouds.open3d_library import load_open3d
 from calibrate.formats.trees import read_tree, write_tree
 from calibrate.formats.units import LENGTH, per_base_unit
 from calibrate.progress import progress_bar
-from calibrate.scan.needles import ShootAllometry
+from calibrate.scan.allometry import ShootAllometry
 from calibrate.scan.pipeline import Segmentation, check_needles, segment_file, segment_points
 from calibrate.scan.scanner import ScanSettings, virtual_scan
 from calibrate.tree.measurements import measure
@@ -34,7 +34,7 @@ def segment(
     scan: str | Path | Floats,
     *,
     out: str | Path | None = None,
-    units: str = "m",
+    units: str | None = None,
     needles: str = "auto",
     allometry: Mapping[str, Any] | None = None,
     overwrite: bool = False,
@@ -43,16 +43,16 @@ def segment(
 
     Parameters
     ----------
-    scan : a LAS, LAZ, PLY, PCD, E57, PTS or text file, or an (n, 3) array; z points up
+    scan : a LAS, LAZ, PLY, PCD, E57, PTX, PTS or text file, or an (n, 3) array; z points up
     out : a folder for `NAME.csv`, `NAME.png` and `NAME.json`; only for a file
-    units : of the scan's coordinates; the tree is in metres
+    units : of the scan's coordinates; by default what the file states, or else metres
     needles : "auto" tells a tree in needle from a bare one; "yes" and "no" decide for it
     allometry : any of `mass_kg_per_m`, `area_m2_per_kg` and `scale_to_repola`
     overwrite : allow replacing the results of another scan of the same name
     """
     shoots = _shoot_allometry(allometry)
     if not isinstance(scan, str | Path):
-        points = np.asarray(scan, dtype=float) / per_base_unit(units, LENGTH, "scan")
+        points = np.asarray(scan, dtype=float) / per_base_unit(units or "m", LENGTH, "scan")
         if points.ndim != 2 or points.shape[1] != 3:
             raise InputError(f"scan: has shape {points.shape}; give one row of x, y, z per point")
         if out is not None:
@@ -72,7 +72,7 @@ def segment_each(
     scans: Sequence[Path],
     out: Path,
     *,
-    units: str = "m",
+    units: str | None = None,
     needles: str = "auto",
     allometry: Mapping[str, Any] | None = None,
     jobs: int | None = None,
@@ -80,7 +80,7 @@ def segment_each(
 ) -> list[dict[str, Any]]:
     """Segment scans in parallel into a folder. Each gives a record, which may hold an `error`."""
     shoots = _shoot_allometry(allometry)
-    per_base_unit(units, LENGTH, "--units")
+    per_base_unit(units or "m", LENGTH, "--units")
     check_needles(needles)
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: is not a folder; name a folder for the results")
@@ -142,7 +142,7 @@ def _shoot_allometry(values: Mapping[str, Any] | None) -> ShootAllometry:
     return ShootAllometry(**(values or {}))
 
 
-def _settings(units: str, needles: str, allometry: ShootAllometry) -> dict[str, Any]:
+def _settings(units: str | None, needles: str, allometry: ShootAllometry) -> dict[str, Any]:
     return {"units": units, "needles": needles, **asdict(allometry)}
 
 
@@ -202,7 +202,7 @@ def _segment_one(
     scan: Path,
     out: Path,
     name: str,
-    units: str,
+    units: str | None,
     needles: str,
     allometry: ShootAllometry,
     overwrite: bool,

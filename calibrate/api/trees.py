@@ -26,7 +26,7 @@ def read_tree(
     if (tree.needle_area_m2 > 0).any() or (tree.needle_mass_kg > 0).any():
         warn(f"{path}: has needles already; kept them")
         return tree
-    from calibrate.scan.needles import add_needles
+    from calibrate.scan.allometry import add_needles
 
     return add_needles(tree)
 

@@ -16,10 +16,13 @@ from calibrate.cli.application import app
 @app.command()
 def segment(
     scans: Annotated[
-        list[Path], typer.Argument(help="LAS, LAZ, PLY, PCD, E57, PTS or text; one tree in each.")
+        list[Path],
+        typer.Argument(help="LAS, LAZ, PLY, PCD, E57, PTX, PTS or text; a tree in each."),
     ],
     out: Annotated[Path, typer.Option(help="Folder for NAME.csv, NAME.png and NAME.json.")],
-    units: Annotated[str, typer.Option(help="Of the scans: m, cm, mm or ft.")] = "m",
+    units: Annotated[
+        str | None, typer.Option(help="m, cm, mm or ft.  [default: as the file states, or m]")
+    ] = None,
     needles: Annotated[str, typer.Option(help="Is the tree in needle? auto, yes or no.")] = "auto",
     mass_kg_per_m: Annotated[
         float | None, typer.Option(help="Dry needle mass per metre of shoot.  [default: 0.02]")

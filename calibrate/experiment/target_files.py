@@ -15,7 +15,7 @@ from calibrate.formats.text import require_file
 from calibrate.formats.trees import is_tree, read_tree
 from calibrate.formats.units import AREA, LENGTH, MASS, per_base_unit, split_header
 from calibrate.loss.targets import BY_HEIGHT, Target, table_targets, tree_values, whole_age
-from calibrate.scan.needles import ShootAllometry, add_needles
+from calibrate.scan.allometry import ShootAllometry, add_needles
 from calibrate.tree.measurements import has_needles
 from calibrate.tree.table import Tree
 
@@ -165,7 +165,7 @@ def _segment(entry: TargetEntry, path: Path, loaded: Loaded) -> Tree:
     from calibrate.scan.pipeline import segment_file
 
     segmented = segment_file(
-        path, units=entry.units or "m", needles=entry.needles, allometry=_allometry(entry, path)
+        path, units=entry.units, needles=entry.needles, allometry=_allometry(entry, path)
     )
     loaded.scan_quality[path.name] = segmented.quality
     return segmented.tree

@@ -13,7 +13,7 @@ from calibrate.scan.fitting import band_m
 from calibrate.scan.grid import build_grid, in_ball
 from calibrate.scan.leader import with_leader
 from calibrate.scan.paths import Paths, cheapest_paths, link_patches
-from calibrate.scan.trunk import Trunk
+from calibrate.scan.stem import Stem
 from calibrate.scan.vectors import across, dot, minus, moved, norm, put, row, unit
 
 _FEWEST_PATCHES = 4  # on a path or round its tip, for it to count as a twig
@@ -44,7 +44,7 @@ class _Claims(NamedTuple):
     outside_m: Floats  # how far the patch is outside that sleeve
 
 
-def grow_skeleton(cover: Cover, trunk: Trunk) -> tuple[Skeleton, float]:
+def grow_skeleton(cover: Cover, trunk: Stem) -> tuple[Skeleton, float]:
     """Return the skeleton, and the share of the standing patches that no path reaches."""
     step_m = trunk.step_m
     longest_gap_m = max(
@@ -92,7 +92,7 @@ def grow_skeleton(cover: Cover, trunk: Trunk) -> tuple[Skeleton, float]:
     return Skeleton._make(column[:used].copy() for column in skeleton), unreached
 
 
-def _on_bare_bole(cover: Cover, trunk: Trunk) -> Flags:
+def _on_bare_bole(cover: Cover, trunk: Stem) -> Flags:
     """The patches well inside the stem's sleeve. They can be most of a cloud, and need no links."""
     bole = trunk.centre[: 3 * len(trunk.centre) // 4]
     radius_m = trunk.radius_m[: len(bole)]

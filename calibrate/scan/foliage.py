@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Floats
+from calibrate.scan.allometry import reach_m
 from calibrate.scan.branches import Skeleton
-from calibrate.scan.needles import reach_m
+from calibrate.scan.doubt import NEEDLES, Doubt
 
 _TIP_M = 0.2
 _LEAF_ON_EXCESS_M = 0.0085  # Bare twigs have 1 to 7 mm; twigs in needle 10 mm or more.
@@ -25,7 +26,7 @@ _FULLNESS_POWER = 6  # A few needles give much of the excess. Chosen on virtual 
 class Foliage(NamedTuple):
     fullness: Floats  # at each station: 0 on bare wood, 1 on a shoot in full needle
     sleeve_m: float  # the excess on a full shoot
-    doubts: list[str]
+    doubts: list[Doubt]
 
 
 def find_foliage(skeleton: Skeleton, excess_m: Floats, step_m: float, needles: str) -> Foliage:
@@ -41,10 +42,11 @@ def find_foliage(skeleton: Skeleton, excess_m: Floats, step_m: float, needles: s
     if needles == "auto":
         evidence = sleeve_m / max(_LEAF_ON_EXCESS_M, _LEAF_ON_EXCESS_STEPS * step_m)
         if 1 / _DOUBTFUL_RATIO < evidence < _DOUBTFUL_RATIO or step_m > _SPARSE_STEP_M:
-            doubts.append(
+            message = (
                 "the cloud hardly shows whether the tree has foliage, and it was taken to have "
                 f"{'some' if evidence > 1 else 'none'}; give --needles yes or --needles no"
             )
+            doubts.append(Doubt(message, ("crown_base_m", *NEEDLES)))
         if evidence <= 1:
             return Foliage(bare, 0.0, doubts)
     share = np.nan_to_num(excess_m) / sleeve_m

@@ -6,8 +6,8 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.compiled import kernel
+from calibrate.scan.allometry import on_stubs
 from calibrate.scan.branches import Skeleton
-from calibrate.scan.needles import on_stubs
 from calibrate.scan.vectors import across, dot, minus, norm, row, unit
 from calibrate.scan.wood import Wood
 from calibrate.tree.measurements import subtree_totals

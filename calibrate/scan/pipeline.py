@@ -8,15 +8,15 @@ from typing import Any
 from calibrate.arrays import Floats
 from calibrate.errors import InputError, unknown_name, warn
 from calibrate.formats.clouds import is_simulated, read_cloud
+from calibrate.scan.allometry import DEFAULT_ALLOMETRY, ShootAllometry, clothe, repola_ratio
 from calibrate.scan.branches import grow_skeleton
+from calibrate.scan.checks import find_doubts
 from calibrate.scan.cover import cover_cloud
-from calibrate.scan.doubts import find_doubts
 from calibrate.scan.grid import build_grid
 from calibrate.scan.internodes import join_stations
-from calibrate.scan.needles import DEFAULT_ALLOMETRY, ShootAllometry, clothe, repola_ratio
 from calibrate.scan.quality import fit_to_cloud
 from calibrate.scan.sections import measure_sections
-from calibrate.scan.trunk import find_trunk
+from calibrate.scan.stem import find_stem
 from calibrate.scan.wood import shape_wood
 from calibrate.tree.table import Tree
 
@@ -48,7 +48,7 @@ def check_needles(needles: str) -> None:
 def segment_file(
     path: str | PathLike[str],
     *,
-    units: str = "m",
+    units: str | None = None,
     needles: str = "auto",
     allometry: ShootAllometry = DEFAULT_ALLOMETRY,
 ) -> Segmentation:
@@ -69,7 +69,7 @@ def segment_points(
     """Segment (n, 3) finite points in metres. `source` names them in messages."""
     check_needles(needles)
     cover = cover_cloud(points, source)
-    trunk = find_trunk(cover, build_grid(cover.patches, 4 * cover.spacing_m), source)
+    trunk = find_stem(cover, build_grid(cover.patches, 4 * cover.spacing_m), source)
     step_m = trunk.step_m
     skeleton, unreached = grow_skeleton(cover, trunk)
     sections = measure_sections(skeleton, build_grid(cover.sample, step_m), step_m)
@@ -83,7 +83,7 @@ def segment_points(
     signs = find_doubts(internodes, wood.outgrown_m, standing, unreached, step_m)
     doubts = trunk.doubts + signs + wood.foliage.doubts  # the gravest first
     for doubt in doubts:
-        warn(f"{source}: {doubt}")
+        warn(f"{source}: {doubt.message}")
     quality = {
         "points": len(points),
         "simulated": False,
@@ -96,6 +96,7 @@ def segment_points(
         "limited_radius_share": internodes.limited_share,
         "foliated_length_m": float(internodes.foliated_m.sum()),
         "repola_ratio": repola_ratio(tree, internodes.foliated_m, allometry),
-        "warnings": doubts,
+        "warnings": [doubt.message for doubt in doubts],
+        "doubts": [{"message": message, "spoils": list(spoils)} for message, spoils in doubts],
     }
     return Segmentation(tree, quality, points[:: len(points) // _PREVIEW_POINTS + 1].copy())

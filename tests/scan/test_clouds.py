@@ -40,6 +40,8 @@ FILES = {
     "reordered": ("id\tz (m)\tx (m)\ty (m)\tkind\n" + rows("{i}\t{z}\t{x}\t{y}\tbark")).encode(),
     "R row names": ('"x" "y" "z"\n' + rows('"{i}" {x} {y} {z}')).encode(),
     "running number": rows("{i}, {x}, {y}, {z}").encode(),
+    "tree number first": rows("7 {x} {y} {z}").encode(),
+    "plot and tree first": rows("2.0 {i} {x} {y} {z} 0.5").encode(),
     "decimal commas": ("Mänty 3\n\nx;y;z\n" + rows("{x};{y};{z}").replace(".", ",")).encode(
         "cp1252"
     ),
@@ -161,9 +163,9 @@ def test_a_real_scan_is_never_replaced_by_a_virtual_one(tmp_path):
 
 
 def test_open3d_loads_only_for_a_scan():
-    code = "import sys, calibrate.scan.needles, calibrate.formats.clouds; print(*sys.modules)"
+    code = "import sys, calibrate.scan.allometry, calibrate.formats.clouds; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "calibrate.scan.needles" in modules and "open3d" not in modules
+    assert "calibrate.scan.allometry" in modules and "open3d" not in modules
 
 
 def test_missing_system_libraries_are_named(tmp_path, monkeypatch):

@@ -56,4 +56,7 @@ def test_refusals(shared_data, name, cause):
 
 def test_only_the_clouds_are_taken_for_clouds(shared_data):
     files = [path for path in shared_data.rglob("*") if path.is_file()]
-    assert {path for path in files if is_cloud(path)} == set(shared_data.glob("clouds/*"))
+    assert {path for path in files if is_cloud(path)} == {
+        *shared_data.glob("clouds/*"),
+        *shared_data.glob("plots/*"),
+    }

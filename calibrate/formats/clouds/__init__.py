@@ -1,7 +1,7 @@
-"""Point clouds: LAS, LAZ, PLY, PCD, E57, PTS and delimited text."""
+"""Point clouds: LAS, LAZ, PLY, PCD, E57, PTX, PTS and delimited text."""
 
 from calibrate.formats.clouds.limits import POINT_LIMIT
-from calibrate.formats.clouds.reading import is_cloud, read_cloud
+from calibrate.formats.clouds.reading import is_cloud, metres_per_unit, read_cloud
 from calibrate.formats.clouds.writing import check_writable, is_simulated, write_simulated_cloud
 
 __all__ = [
@@ -9,6 +9,7 @@ __all__ = [
     "check_writable",
     "is_cloud",
     "is_simulated",
+    "metres_per_unit",
     "read_cloud",
     "write_simulated_cloud",
 ]

@@ -3,9 +3,10 @@
 import csv
 import re
 import warnings
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
 import numpy as np
 
@@ -76,17 +77,24 @@ def read_delimited(path: Path) -> Floats:
     return points
 
 
+def open_text(path: Path) -> TextIO:
+    return path.open(encoding=detect_encoding(read_head(path, _HEAD_BYTES)), errors="replace")
+
+
 def read_rows(path: Path, layout: Layout, count: int | None = None) -> Floats:
-    """Read `count` lines, or all, in blocks: quickly where they are clean, else line by line."""
-    encoding = detect_encoding(read_head(path, _HEAD_BYTES))
-    blocks: list[Floats] = [np.empty((0, 3))]
-    first_line = layout.skipped_lines + 1
-    with path.open(encoding=encoding, errors="replace") as file:
+    """Read `count` lines, or all."""
+    with open_text(path) as file:
         last_line = None if count is None else layout.skipped_lines + count
         lines = islice(file, layout.skipped_lines, last_line)
-        while block := list(islice(lines, _BLOCK_LINES)):
-            blocks.append(_parse_block(path, block, layout, first_line))
-            first_line += len(block)
+        return parse_lines(path, lines, layout, layout.skipped_lines + 1)
+
+
+def parse_lines(path: Path, lines: Iterator[str], layout: Layout, first_line: int) -> Floats:
+    """Parse in blocks: quickly where they are clean, else line by line."""
+    blocks: list[Floats] = [np.empty((0, 3))]
+    while block := list(islice(lines, _BLOCK_LINES)):
+        blocks.append(_parse_block(path, block, layout, first_line))
+        first_line += len(block)
     return np.concatenate(blocks)
 
 
@@ -175,7 +183,7 @@ def _first_row(path: Path, lines: list[str]) -> tuple[int, str | None, bool]:
                 return index, delimiter, comma and any("," in row for row in lines[index:])
     raise InputError(
         f"{path}: is not a point cloud: it has no rows of x, y and z; "
-        "give a LAS, LAZ, PLY, PCD, E57, PTS or text cloud"
+        "give a LAS, LAZ, PLY, PCD, E57, PTX, PTS or text cloud"
     )
 
 
@@ -201,7 +209,8 @@ def _read_head(path: Path) -> _Head:
     named, counted = columns is not None, _counts_rows(rows)
     if columns is None:
         numeric = [i for i, cell in enumerate(rows[0]) if _number(cell, comma) is not None]
-        columns = tuple(numeric[1:4] if counted and len(numeric) > 3 else numeric[:3])
+        labels = max(_leading_labels(rows, numeric, comma), counted and len(numeric) > 3)
+        columns = tuple(numeric[labels : labels + 3])
     elif counted and min(columns) == 0 and len(rows[0]) == len(names) + 1:
         columns = tuple(column + 1 for column in columns)  # R gives its row names no heading.
     promised = int(above[0]) if len(above) == 1 and above[0].isdecimal() else None
@@ -231,6 +240,20 @@ def _counts_rows(rows: list[list[str]]) -> bool:
     if len(rows) < 3 or not all(cell.isdecimal() and len(cell) < 18 for cell in firsts):
         return False
     return bool((np.diff([int(cell) for cell in firsts]) > 0).all())
+
+
+def _leading_labels(rows: list[list[str]], numeric: list[int], decimal_comma: bool) -> int:
+    """How many columns of labels, such as a tree's number, stand before unnamed coordinates."""
+    if len(numeric) <= 3:
+        return 0
+    full = [row for row in rows if len(row) > numeric[-1]]
+    table = np.array([[_number(row[i], decimal_comma) for i in numeric[:5]] for row in full], float)
+    whole = ~(np.nan_to_num(table) % 1).any(axis=0)
+    count = int(np.argmin(whole))
+    if count + 3 <= len(whole) and not whole[count : count + 3].any():
+        return count
+    # Coordinates may be whole millimetres, but not all the same.
+    return int(whole[0] and len(table) >= _FEWEST_UNNAMED_ROWS and np.ptp(table[:, 0]) == 0)
 
 
 def _has_axes(rows: list[list[str]], decimal_comma: bool) -> bool:

@@ -21,3 +21,10 @@ def truncated(path: Path, promised: int, found: int | None = None) -> InputError
         f"{path}: the file is truncated: its header promises {promised:,} points, but {held}; "
         "copy or export it again"
     )
+
+
+def damaged(path: Path, kind: str, error: Exception) -> InputError:
+    cause = str(error).strip().partition("\n")[0]
+    return InputError(
+        f"{path}: the {kind} file is truncated or damaged ({cause}); copy or export it again"
+    )

@@ -1,11 +1,13 @@
 """PLY and PCD: a text header, then one record per point.
 
 The headers are read here because Open3D answers a truncated file with invented or no points.
+plyfile is under the GPL, which this package cannot depend on.
 """
 
+import mmap
 import struct
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -34,33 +36,85 @@ _PLY_BYTE_ORDERS: dict[str, Literal["=", "<", ">"]] = {
 }
 
 
+class _Property(NamedTuple):
+    name: str
+    kind: np.dtype
+    count_kind: np.dtype | None  # of the number that starts a list
+
+
+class _Element(NamedTuple):
+    name: str
+    records: int
+    properties: list[_Property]
+
+
 def read_ply(path: Path) -> Floats:
     lines, offset = _header(path, "end_header")
-    skipped_lines = len(lines)
     try:
         storage = next(words[1] for words in lines if words[:1] == ["format"])
-        elements: list[tuple[str, int, list[list[str]]]] = []
-        for words in lines:
-            if words[:1] == ["element"]:
-                elements.append((words[1], int(words[2]), []))
-            elif words[:1] == ["property"]:
-                elements[-1][2].append(words[1:])
-        for name, count, properties in elements:
-            names = [words[-1] for words in properties]
-            order = _PLY_BYTE_ORDERS[storage]
-            types = [np.dtype(_PLY_TYPES.get(w[0], w[0])).newbyteorder(order) for w in properties]
-            if name == "vertex":
-                break
-            offset += count * sum(kind.itemsize for kind in types)
-            skipped_lines += count
-        else:
-            raise ValueError("no vertex element")
+        elements = _ply_elements(lines, _PLY_BYTE_ORDERS[storage])
+        place = [element.name for element in elements].index("vertex")
     except (StopIteration, LookupError, ValueError, TypeError) as error:
         raise _bad_header(path, error) from None
-    columns = _coordinate_columns(path, names, count)
+    _, count, properties = elements[place]
+    columns = _coordinate_columns(path, [each.name for each in properties], count)
+    lists = [i for i, each in enumerate(properties) if each.count_kind is not None]
+    if lists and lists[0] <= max(columns):
+        raise InputError(f"{path}: a list stands before x, y and z; export the points without it")
     if storage == "ascii":
+        skipped_lines = len(lines) + sum(element.records for element in elements[:place])
         return _read_text(path, Layout(skipped_lines, columns), count)
-    return _read_binary(path, offset, types, columns, count)
+    for element in elements[:place]:
+        offset = _end_of(path, element, offset)
+    types = [each.kind for each in properties[: min(lists, default=None)]]
+    if not lists:
+        return _read_binary(path, offset, types, columns, count)
+    record, content = _record(types), path.read_bytes()
+    starts = _record_edges(path, elements[place], offset)[:-1]
+    records = np.frombuffer(b"".join(content[i : i + record.itemsize] for i in starts), record)
+    return _in_double_precision(path, np.column_stack([records[str(i)] for i in columns]))
+
+
+def _ply_elements(lines: list[list[str]], order: Literal["=", "<", ">"]) -> list[_Element]:
+    def kind(name: str) -> np.dtype:
+        return np.dtype(_PLY_TYPES.get(name, name)).newbyteorder(order)
+
+    elements: list[_Element] = []
+    for words in lines:
+        if words[:1] == ["element"]:
+            elements.append(_Element(words[1], max(int(words[2]), 0), []))
+        elif words[:2] == ["property", "list"]:
+            elements[-1].properties.append(_Property(words[4], kind(words[3]), kind(words[2])))
+        elif words[:1] == ["property"]:
+            elements[-1].properties.append(_Property(words[-1], kind(words[1]), None))
+    return elements
+
+
+def _end_of(path: Path, element: _Element, offset: int) -> int:
+    if any(each.count_kind is not None for each in element.properties):
+        return _record_edges(path, element, offset)[-1]
+    return offset + element.records * sum(each.kind.itemsize for each in element.properties)
+
+
+def _record_edges(path: Path, element: _Element, offset: int) -> list[int]:
+    """Where each record starts and the last one ends, when lists make their sizes differ."""
+    edges = [offset]
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        for _ in range(element.records):
+            for _, kind, count_kind in element.properties:
+                items = 1
+                if count_kind is not None:
+                    number = content[offset : (offset := offset + count_kind.itemsize)]
+                    items = int.from_bytes(number, "big" if count_kind.str[0] == ">" else "little")
+                offset += items * kind.itemsize
+            if offset > len(content):
+                raise InputError(f"{path}: the file is truncated; copy or export it again")
+            edges.append(offset)
+    return edges
+
+
+def _record(types: list[np.dtype]) -> np.dtype:
+    return np.dtype([(str(index), kind) for index, kind in enumerate(types)])
 
 
 def read_pcd(path: Path) -> Floats:
@@ -130,7 +184,7 @@ def _read_text(path: Path, layout: Layout, count: int) -> Floats:
 def _read_binary(
     path: Path, offset: int, types: list[np.dtype], columns: tuple[int, ...], count: int
 ) -> Floats:
-    record = np.dtype([(str(index), kind) for index, kind in enumerate(types)])
+    record = _record(types)
     room = (path.stat().st_size - offset) // record.itemsize
     if room < count:
         raise truncated(path, count, room)

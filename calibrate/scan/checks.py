@@ -3,6 +3,7 @@
 import numpy as np
 
 from calibrate.arrays import Floats
+from calibrate.scan.doubt import EVERYTHING, Doubt
 from calibrate.scan.internodes import Internodes
 from calibrate.scan.quality import residuals_m
 from calibrate.tree.measurements import height_m, subtree_totals
@@ -15,7 +16,7 @@ _NO_STEM = "the cloud may be a crown without its stem, or z may not point up"
 
 def find_doubts(
     internodes: Internodes, outgrown_m: float, standing: Floats, unreached: float, step_m: float
-) -> list[str]:
+) -> list[Doubt]:
     """`standing` are the patches clear of the ground, and `unreached` the share left out."""
     tree = internodes.tree
     length_m, tall_m = float(tree.length_m.sum()), height_m(tree)
@@ -70,4 +71,4 @@ def find_doubts(
         ),
         (tall_m > 70, f"the tree is {tall_m:.0f} m tall; if it is not, give --units"),
     )
-    return [message for shown, message in signs if shown]
+    return [Doubt(message, EVERYTHING) for shown, message in signs if shown]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from calibrate import InputError
-from calibrate.scan.needles import ShootAllometry, add_needles, repola_mass_kg
+from calibrate.scan.allometry import ShootAllometry, add_needles, repola_mass_kg
 
 
 def test_needles_reach_back_from_each_tip(forked):
