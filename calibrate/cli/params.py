@@ -51,7 +51,10 @@ def export(
     rules: Rules = None,
 ) -> None:
     """Write a parameter folder for the C++ LIGNUM."""
-    _report(f"Wrote {out}", calibrate.export_parameters(parameters, out, rules=rules))
+    notes = calibrate.export_parameters(parameters, out, rules=rules)
+    _report(f"Wrote {out}", notes[:-1])
+    for command in notes[-1:]:  # On one line, so that it can be copied.
+        print(f"    {command}")
 
 
 @params.command("list")

@@ -152,7 +152,9 @@ def _plain(number: float) -> str:
 
 def _text(comment: str, lines: Iterable[str]) -> str:
     comment = comment.encode("ascii", "replace").decode()
-    heading = [f"# {line}" for line in textwrap.wrap(comment, _COMMENT_WIDTH)]
+    heading = [
+        f"# {line}" for line in textwrap.wrap(comment, _COMMENT_WIDTH, break_on_hyphens=False)
+    ]
     return "\n".join([*heading, *lines]) + "\n"
 
 

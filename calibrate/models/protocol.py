@@ -156,5 +156,5 @@ class Model(ABC):
         return None
 
     def write_folder(self, parameters: ParameterSet, folder: Path) -> list[str]:
-        """Write a folder for another program; return lines on what it could not hold."""
+        """Write a folder for another program; return notes, and last the command that runs it."""
         raise InputError(f"model '{self.name}' has no folder format; keep the TOML file")

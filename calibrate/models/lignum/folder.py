@@ -10,6 +10,7 @@ from calibrate.errors import InputError, warn
 from calibrate.formats import lignum_files as files
 from calibrate.formats.parameter_sets import Knots, ParameterSet
 from calibrate.formats.text import file_in
+from calibrate.models.lignum import program_settings
 from calibrate.models.lignum.built_in import SETS
 from calibrate.models.lignum.curves import CURVES, FIXED_KNOTS, Curve, knots_of
 from calibrate.models.lignum.parameters import BUDS, CONSTANTS, OPTIONS, RUN_OPTIONS, SKY, SKY_MASK
@@ -35,7 +36,8 @@ _BUD_GATE = "fip-bud.fun"
 _IDLE_CURVES = {_BUD_GATE: _ONE, "fnbudslight.fun": ((0.0, 0.0), (1.0, 0.0)), "toptax.fun": _ONE}
 _IDLE_VALUES = {"LGPrhoW": 200, "LGPapical": 0.9, "LGPzbrentEpsilon": 0.01}
 _IN_TREE_FILE = {parameter.symbol: parameter for parameter in CONSTANTS}
-_PROGRAM_OPTIONS = ("forest_extinction", "pairwise_years", "heartwood_age", "space_radius")
+_EXTINCTION = "shoot_extinction"
+_FOREST = next(each for each in RUN_OPTIONS if each.name == "forest_extinction")
 
 
 def read_folder(folder: Path, rules: str | None) -> tuple[ParameterSet, list[str]] | None:
@@ -76,6 +78,10 @@ def read_folder(folder: Path, rules: str | None) -> tuple[ParameterSet, list[str
     for name, curve in CURVES.items():
         if path := find(_META_KEYS.get(name, ""), curve.file):
             found[name] = files.read_function(path)
+            if name == _EXTINCTION:
+                found[name], of_forest = program_settings.split_extinctions(found[name])
+                values |= _checked({_FOREST: of_forest}, path)
+                notes.append(f"took {_FOREST.name}={of_forest:g} from {path.name}")
             fitted, exact = _as_parameters(curve, found[name])
             values |= fitted
             if name in FIXED_KNOTS or not exact:
@@ -192,20 +198,19 @@ def _doubts(
         yield f"has no {', '.join(needed)}; the defaults stand in"
 
 
-def write_folder(parameters: ParameterSet, folder: Path) -> list[str]:
-    """Write a complete set. Return what no file can hold."""
+def write_folder(parameters: ParameterSet, folder: Path, years: int) -> list[str]:
+    """Write a complete set. Return notes, the last of which is the command that runs it."""
     values, unused = parameters.values, _unused_factors(parameters.rules)
     in_use = [*_parameters_of(parameters.rules), *RUN_OPTIONS]
     settings = [each for each in in_use if not each.curve]
-    options = [each.name for each in settings if each.name in _PROGRAM_OPTIONS]
-    run_with = f"rules {parameters.rules}, " + ", ".join(f"{n}={values[n]:.15g}" for n in options)
+    command = program_settings.command_line(parameters, years, _META_FILE)
     bands, sectors, radiation = (values[parameter.name] for parameter in SKY)
     blocked = dict(enumerate(parameters.options.get(SKY_MASK, ())))
     functions = {key: CURVES[name].file for name, key in list(_META_KEYS.items())[:3]}
     constants = {symbol: values[each.name] for symbol, each in _IN_TREE_FILE.items()}
     texts = {
         _META_FILE: files.meta_file_text(
-            {"Parameters": _PARAMETER_FILES, "Functions": functions}, f"Run with {run_with}"
+            {"Parameters": _PARAMETER_FILES, "Functions": functions}, f"Run with: {command}"
         ),
         _PARAMETER_FILES["Tree"]: files.values_text(constants | _IDLE_VALUES, "Constants"),
         _PARAMETER_FILES["Firmament"]: files.firmament_text(
@@ -216,23 +221,25 @@ def write_folder(parameters: ParameterSet, folder: Path) -> list[str]:
         knots = knots_of(name, parameters)
         if name in unused and not _is_one(knots):
             knots = _ONE
+        if name == _EXTINCTION:
+            knots = program_settings.join_extinctions(knots, values[_FOREST.name])
         texts[curve.file] = files.function_text(knots, curve.title)
     for name, knots in _IDLE_CURVES.items():
         texts[name] = files.function_text(knots, "read by the program, but without effect")
     for name, text in texts.items():
         write_text(folder / name, text)
 
-    notes = [f"no file holds the run options: {run_with}"]
+    notes = [f"wrote {_FOREST.name}={values[_FOREST.name]:g} into {CURVES[_EXTINCTION].file}"]
     if unused:
         names = ", ".join(CURVES[name].file for name in unused)
         notes.append(f"wrote {names} as 1, since the rules do not use them")
     beyond = [
         f"{each.name}={values[each.name]:.15g}"
         for each in settings
-        if each.name not in options and values[each.name] != each.default
+        if each.name not in program_settings.SETTINGS and values[each.name] != each.default
     ]
     beyond += [f"{n}={v}" for n, v in parameters.options.items() if v != OPTIONS.get(n, [v])[0]]
     beyond += [f"rules {parameters.rules}"] * (parameters.rules not in PAPER_COMBINATIONS)
     if beyond:
         warn(f"the C++ program has no setting for {', '.join(beyond)}; its tree will differ")
-    return notes
+    return [*notes, f"to grow the tree of {parameters.rules}, run this inside the folder:", command]

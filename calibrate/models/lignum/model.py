@@ -94,7 +94,7 @@ class Lignum(Model):
     def write_folder(self, parameters: ParameterSet, folder: Path) -> list[str]:
         from calibrate.models.lignum.folder import write_folder
 
-        return write_folder(parameters, folder)
+        return write_folder(parameters, folder, parameters.years or self.default_years)
 
 
 def _of_rules(rules: str) -> tuple[Parameter, ...]:
