@@ -100,8 +100,12 @@ def test_treeqsm_output_has_the_branch_table_that_treeqsm_made(tmp_path, shared_
         # TreeQSM also lists branches that have no cylinders.
         columns = [x["branch"][name][x["branch"]["length"] > 0] for x in (ours, theirs)]
         np.testing.assert_allclose(*map(np.sort, columns), rtol=1e-3)
-    for name in ("TotalVolume", "TrunkVolume", "BranchLength", "DBHqsm"):
+    for name in ("TotalVolume", "TrunkVolume", "BranchLength", "TotalArea", "DBHqsm", "StemTaper"):
         assert ours["treedata"][name] == pytest.approx(theirs["treedata"][name], rel=1e-3)
+    assert list(ours) == list(theirs) and list(ours["pmdistance"]) == list(theirs["pmdistance"])
+    untriangulated = shared_data / "cylinders/itsme_treeqsm240_ten_models.mat"
+    fields = list(loadmat(untriangulated, simplify_cells=True)["QSMs"][0]["treedata"])
+    assert list(ours["treedata"]) == fields[: fields.index("StemTaper") + 1]
 
 
 def read_mesh(path):
@@ -151,3 +155,25 @@ def test_convert(tmp_path, random_tree, assert_same_tree, command):
     assert clothed.needle_area_m2.sum() > 0
     result = command("convert", tmp_path / "in.mtg", tmp_path / "in.mtg", code=2)
     assert "would be lost" in result.stderr
+
+
+def test_xml_stands_at_height_zero_where_the_reference_program_measures_from(tmp_path, random_tree):
+    from defusedxml.ElementTree import parse
+
+    tree = random_tree(origin=(3.0, 4.0, 253.9))
+    write_tree(tree, tmp_path / "tree.xml")
+    root = parse(tmp_path / "tree.xml")
+    for element in ("TreeAttributes", "AxisAttributes", "TreeSegmentAttributes"):
+        assert root.find(f".//{element}/point").text.split() == ["3", "4", "0"]
+    heights_m = [float(point.text.split()[2]) for point in root.iter("point")]
+    assert max(heights_m) == pytest.approx(float(root.find(".//LGAH").text))
+
+
+def test_treeqsm_totals_come_before_the_location(tmp_path, random_tree):
+    tree = random_tree()
+    write_tree(tree, tmp_path / "tree.mat")
+    model = loadmat(tmp_path / "tree.mat", simplify_cells=True)["QSM"]
+    names = list(model["treedata"])
+    assert {"TotalVolume", "TotalArea", "DBHcyl"} <= set(names[: names.index("location")])
+    assert model["rundata"]["inputs"]["Tria"] == 0 and model["rundata"]["date"].shape == (2, 6)
+    assert model["pmdistance"]["CylDist"].shape == (len(tree),)

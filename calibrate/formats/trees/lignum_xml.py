@@ -1,6 +1,7 @@
 """Trees in the XML of the C++ LIGNUM."""
 
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,10 @@ _ELEMENTS = {
 }
 _READ = frozenset(("point", "direction", "LGAomega", "LGAL", "LGAR", "LGAage", "LGAWf", "LGAsf"))
 _SLEEVE_M = 0.02  # About the reach of pine needles from the wood, so that viewers draw them.
+# The program measures height and DBH from z = 0, so a written tree stands there. A comment keeps
+# the elevation that it had, and reading puts it back.
+_ELEVATION_LABEL = "z of the stem base in the source, m: "
+_ELEVATION = re.compile(rf" {_ELEVATION_LABEL}(-?[0-9]+(?:\.[0-9]+)?(?:e[-+][0-9]+)?) ")
 
 
 class _Segments:
@@ -44,6 +49,7 @@ class _Segments:
         self.parser.StartElementHandler = self.open
         self.parser.EndElementHandler = self.close
         self.parser.CharacterDataHandler = self.add_text
+        self.parser.CommentHandler = self.read_comment
         self.parser.EntityDeclHandler = self.refuse_entity
         self.parser.SkippedEntityHandler = self.refuse_entity
         self.elements: list[str] = []
@@ -51,12 +57,17 @@ class _Segments:
         self.parent: list[int] = []
         self.lines: list[int] = []
         self.cells: list[dict[str, str]] = []
+        self.elevation_m = 0.0
 
     def fault(self, cause: str) -> InputError:
         return InputError(f"{self.path}: line {self.parser.CurrentLineNumber}: {cause}")
 
     def refuse_entity(self, *declaration: Any) -> None:
         raise self.fault("XML entities are not expanded; write the values out")
+
+    def read_comment(self, text: str) -> None:
+        if found := _ELEVATION.fullmatch(text):
+            self.elevation_m = float(found[1])
 
     def open(self, name: str, attributes: dict[str, str]) -> None:
         if not self.elements and name != "Tree":
@@ -113,7 +124,7 @@ def read_lignum_xml(text: str, path: Path) -> Cylinders:
         source=str(path),
         place=lambda row: f"{path}: line {found.lines[row]}",
         parent=np.array(found.parent, np.int64),
-        start=found.column("point", 3),
+        start=found.column("point", 3) + np.array([0, 0, found.elevation_m]),
         axis=found.column("direction", 3),
         length=found.column("LGAL"),
         radius=found.column("LGAR"),
@@ -152,11 +163,12 @@ def _block(element: str, **values: Any) -> str:
 def xml_lines(tree: Tree, note: str) -> Iterator[str]:
     """Values that a Tree lacks, such as the physiology, are 0."""
     successor, laterals = branching(tree)
+    base = np.array([0, 0, tree.start[0, 2]])
     carbon_kg, specific_area = (column.tolist() for column in _needles(tree))
     start, axis, end, order, length_m, radius_m, age = (
         np.nan_to_num(column).tolist()
         for column in (
-            *(tree.start, tree.axis, tree.end),
+            *(tree.start - base, tree.axis, tree.end - base),
             *(tree.order, tree.length_m, tree.radius_m, tree.age),
         )
     )
@@ -228,3 +240,5 @@ def xml_lines(tree: Tree, note: str) -> Iterator[str]:
     yield "</Tree>"
     if note:
         yield f"<!-- {note.replace('--', '- - ')} -->"
+    if base[2]:
+        yield f"<!-- {_ELEVATION_LABEL}{float(base[2])!r} -->"

@@ -8,7 +8,7 @@ import numpy as np
 from calibrate.arrays import Floats, Integers
 from calibrate.formats.trees.cylinders import OPTIONAL_COLUMNS
 from calibrate.formats.trees.topology import branching
-from calibrate.tree.measurements import dbh_cm, height_m
+from calibrate.formats.trees.treeqsm_summary import point_distances, run_data, tree_data
 from calibrate.tree.table import Tree
 
 
@@ -50,18 +50,19 @@ def write_treeqsm(tree: Tree, path: Path, note: str) -> None:
             cylinder[name] = getattr(tree, name)[rows]
     branch_table = _branches(tree, np.array(firsts), branch[number_of[:-1] - 1])
     model = {
-        name: {key: np.asarray(value, np.float64) for key, value in fields.items()}
-        for name, fields in (
-            ("cylinder", cylinder),
-            ("branch", branch_table),
-            ("treedata", _totals(tree, branch_table)),
-        )
+        "cylinder": _as_doubles(cylinder),
+        "branch": _as_doubles(branch_table),
+        "treedata": _as_doubles(tree_data(tree, branch_table)),
+        "rundata": run_data(note),
+        "pmdistance": point_distances(tree),
+        "triangulation": np.empty((0, 0)),
     }
-    rundata = {"version": "2.4.1", "note": note, "inputs": {"name": "calibrate"}}
     with path.open("wb") as stream:
-        savemat(
-            stream, {"QSM": model | {"rundata": rundata}}, oned_as="column", do_compression=True
-        )
+        savemat(stream, {"QSM": model}, oned_as="column", do_compression=True)
+
+
+def _as_doubles(fields: dict[str, Any]) -> dict[str, Floats]:
+    return {name: np.asarray(value, np.float64) for name, value in fields.items()}
 
 
 def _branches(tree: Tree, firsts: Integers, branch: Integers) -> dict[str, Any]:
@@ -82,18 +83,3 @@ def _branches(tree: Tree, firsts: Integers, branch: Integers) -> dict[str, Any]:
         "azimuth": np.degrees(np.arctan2(axis[:, 1], axis[:, 0])),
         "zenith": np.degrees(np.arccos(axis[:, 2].clip(-1, 1))),
     }
-
-
-def _totals(tree: Tree, branches: dict[str, Any]) -> dict[str, Any]:
-    totals = {
-        "TreeHeight": height_m(tree),
-        "NumberBranches": len(branches["order"]) - 1,
-        "MaxBranchOrder": branches["order"].max(),
-        "DBHqsm": (dbh_cm(tree) or np.nan) / 100,
-        "location": tree.start[:1],
-    }
-    for name in ("volume", "length", "area"):
-        values, title = branches[name], name.title()
-        totals[f"Total{title}"], totals[f"Trunk{title}"] = values.sum(), values[0]
-        totals[f"Branch{title}"] = values[1:].sum()
-    return totals
