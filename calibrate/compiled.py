@@ -3,16 +3,34 @@
 import hashlib
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE_PARENT = Path(__file__).parent.parent
 _OWN_IMPORT = re.compile(rb"^from (calibrate[\w.]*) import (\w*)", re.MULTILINE)
+
+
+class _MendingCache(FunctionCache):
+    """A cache only saves time, so a damaged one is rebuilt and a full disk is done without."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Unpickling a damaged file can raise almost anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
 
 
 def kernel(function: Function) -> Function:
@@ -24,10 +42,9 @@ def kernel(function: Function) -> Function:
     # numba judges a cache by the function's own file alone, and names it by `__qualname__`.
     # With the imported sources in that name, an edited callee or constant cannot go unnoticed.
     function.__qualname__ += f"_{_source_digest(function.__module__)}"
-    try:
-        compiled = numba.njit(function, cache=True, nogil=True, error_model="numpy")
-    except RuntimeError:  # No cache folder is writable.
-        compiled = numba.njit(function, nogil=True, error_model="numpy")
+    compiled = numba.njit(function, nogil=True, error_model="numpy")
+    with suppress(RuntimeError):  # No cache folder is writable.
+        compiled._cache = _MendingCache(function)
     return cast(Function, compiled)
 
 
