@@ -25,5 +25,5 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
         if not pd.api.types.is_numeric_dtype(dtype):
             cells = [as_text(cell) for cell in frame.iloc[:, place]]
             safe.isetitem(place, pd.Series(cells, index=frame.index, dtype=object))
-    with replacing(Path(path)) as partial:
+    with replacing(Path(path), or_beside=True) as partial:
         safe.to_csv(partial, index=False, encoding="utf-8", lineterminator="\n", compression=None)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from calibrate.atomic import remove_outdated
 from calibrate.formats.tables import write_table
 from calibrate.report.panels import FORMATS, Panel, Sheet
 
@@ -27,4 +28,4 @@ class Output:
     def remove(self, name: str) -> None:
         """What an earlier report saved under this name no longer holds."""
         for path in [*(f"figures/{name}.{suffix}" for suffix in FORMATS), f"tables/{name}.csv"]:
-            (self.folder / path).unlink(missing_ok=True)
+            remove_outdated(self.folder / path)

@@ -125,9 +125,9 @@ class Sheet:
         canvas = FigureCanvasAgg(self._figure)
         canvas.draw()
         image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-        with replacing(folder / f"{self.name}.png") as partial:
+        with replacing(folder / f"{self.name}.png", or_beside=True) as partial:
             image.save(partial, dpi=(DPI, DPI), compress_level=2)
-        with replacing(folder / f"{self.name}.pdf") as partial:
+        with replacing(folder / f"{self.name}.pdf", or_beside=True) as partial:
             self._figure.savefig(partial, dpi=DPI, metadata={"CreationDate": None})
         width, height, panels = round(self._width * DPI), round(self._height * DPI), []
         for number, description in enumerate(self._descriptions):
