@@ -9,7 +9,7 @@ from calibrate.formats.parameter_sets import ParameterSet, read_parameter_set, w
 from calibrate.formats.tables import write_table
 from calibrate.formats.trees import write_tree
 from calibrate.models.registry import find_model
-from calibrate.models.sets import by_name, complete_set, load_set, with_values
+from calibrate.models.sets import by_name, complete_set, load_set, portable, with_values
 from calibrate.models.simulation import Simulation, grow_tree
 
 _FILES = ("parameters.toml", "history.csv", "tree.csv", "tree.png")
@@ -72,7 +72,7 @@ def _save(simulation: Simulation, folder: Path) -> None:
     from calibrate.report.tree_figure import save_tree_figure
 
     parameters, history, tree, picture = (folder / name for name in _FILES)
-    write_parameter_set(simulation.parameters, parameters)
+    write_parameter_set(portable(simulation.parameters), parameters)
     write_table(simulation.history, history)
     if simulation.tree is not None:
         write_tree(simulation.tree, tree)

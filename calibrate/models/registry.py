@@ -33,6 +33,16 @@ def register_model(model: Model) -> None:
     REGISTRATIONS[f"model {model.name}"] = partial(register_model, model)
 
 
+def own_rules() -> list[str]:
+    """The rules that users have added to a built-in model."""
+    return [key.removeprefix("rule ") for key in REGISTRATIONS if key.startswith("rule ")]
+
+
+def is_own_code(model: str, rules: str) -> bool:
+    """Whether growing this combination runs a model or a rule that a user has added."""
+    return model not in _BUILT_IN or not set(own_rules()).isdisjoint(rules.split("+"))
+
+
 def model_names() -> list[str]:
     _load_entry_points()
     return list(_BUILT_IN | _models)
@@ -50,7 +60,7 @@ def load_plugin(path: Path) -> None:
     """Run a Python file that registers rules or models."""
     source = read_text(path)
     module = sys.modules[_PLUGIN_MODULE] = types.ModuleType(_PLUGIN_MODULE)
-    module.__file__ = str(path)
+    module.__file__ = str(path.absolute())
     try:
         exec(compile(source, str(path), "exec"), vars(module))
     except Exception as error:

@@ -8,7 +8,7 @@ from pathlib import Path
 from calibrate.errors import InputError, unknown_name, warn
 from calibrate.formats.parameter_sets import ParameterSet, as_number, read_parameter_set
 from calibrate.models.protocol import YEAR_LIMIT, Model, Parameter
-from calibrate.models.registry import DEFAULT_MODEL, find_model, model_names
+from calibrate.models.registry import DEFAULT_MODEL, find_model, is_own_code, model_names, own_rules
 
 
 def find_parameter(model: Model, name: str) -> Parameter:
@@ -72,6 +72,41 @@ def with_values(parameters: ParameterSet, values: Mapping[str, object]) -> Param
     )
 
 
+def portable(parameters: ParameterSet) -> ParameterSet:
+    """A set as it is saved: one of built-in rules keeps nothing of the plugins beside them."""
+    if is_own_code(parameters.model, parameters.rules):
+        return parameters
+    model = find_model(parameters.model)
+    built_in = (parameters.rules, *model.combinations())
+    values = {
+        name: value
+        for name, value in parameters.values.items()
+        if not any(model.uses(rule, name) for rule in own_rules())
+        or any(model.uses(rules, name) for rules in built_in)
+    }
+    return replace(parameters, values=values, plugins=())
+
+
+def without_absent_plugins(parameters: ParameterSet) -> ParameterSet:
+    """Leave out the parameters of plugins that are not loaded, if the set's rules need none.
+
+    Earlier versions saved them in every set of a run. Raises `InputError` if the rules are unknown.
+    """
+    if not parameters.plugins:
+        return parameters
+    model = find_model(parameters.model)
+    if not parameters.rules or is_own_code(model.name, model.canonical_rules(parameters.rules)):
+        return parameters
+    known = {key for each in model.parameters for key in (each.name, each.symbol)}
+    values = {name: value for name, value in parameters.values.items() if name in known}
+    if unknown := [name for name in parameters.values if name not in known]:
+        warn(
+            f"left out {', '.join(unknown)}: the set has them from a plugin, "
+            f"and the rules {parameters.rules} do not use them"
+        )
+    return replace(parameters, values=values, plugins=())
+
+
 def load_set(
     source: ParameterSet | str | Path | None,
     *,
@@ -91,7 +126,7 @@ def load_set(
         find_model(model)
         raise InputError(f"{place}the set is for model '{found.model}', not '{model}'")
     try:
-        return complete_set(replace(found, rules=rules or found.rules))
+        return complete_set(without_absent_plugins(replace(found, rules=rules or found.rules)))
     except InputError as error:
         # A set never runs code by itself: the user has to name the file.
         folder = (relative_to / source).parent if isinstance(source, str | Path) else Path()

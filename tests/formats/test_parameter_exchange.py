@@ -1,6 +1,8 @@
+import math
 import re
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -58,6 +60,49 @@ def test_an_export_keeps_every_digit_within_the_readers_limits(tmp_path):
     found, _ = import_parameters(tmp_path)
     assert values.items() <= found.values.items()
     assert found.options["sky_blocked_percent"] == [50, 0, 0, 0, 0, 0, 12.5]
+
+
+@pytest.mark.parametrize("of_forest", [0.0, 0.14, 0.184, 1 / 3])
+@pytest.mark.parametrize("of_shoots", [None, ((0, 0.3), (1, 0.2)), ((0, 0.3), (2, 0.1))])
+def test_the_program_finds_the_forests_extinction_at_a_right_angle(tmp_path, of_forest, of_shoots):
+    parameters = with_values(load_set(None), {"forest_extinction": of_forest})
+    knots = of_shoots or parameters.curves["shoot_extinction"]
+    export_parameters(replace(parameters, curves={"shoot_extinction": knots}), tmp_path)
+    written = np.loadtxt(tmp_path / "K.fun").T
+    assert np.interp(math.pi / 2, *written) == of_forest
+    found, _ = import_parameters(tmp_path)
+    assert found.values["forest_extinction"] == of_forest
+    angles = np.linspace(0, min(knots[-1][0], 1.5707), 50)
+    for curve in (written, np.transpose(found.curves["shoot_extinction"])):
+        assert np.interp(angles, *curve) == pytest.approx(np.interp(angles, *np.transpose(knots)))
+    assert found.curves["shoot_extinction"] == knots or knots[-1][0] > math.pi / 2
+
+
+def test_the_authors_folder_brings_the_extinction_of_their_runs(shared_data):
+    found, _ = import_parameters(shared_data / "lignum/parameters/set_b")
+    assert found.values["forest_extinction"] == 0.184
+
+
+def test_an_export_ends_with_the_programs_command_line(tmp_path):
+    values = {"heartwood_age": 12, "pairwise_years": 3, "space_radius": 0.2}
+    parameters = replace(with_values(load_set(None), values), years=21)
+    assert export_parameters(parameters, tmp_path, rules="ebh+space+boost")[-1] == (
+        "crowndens 21 MetaFile.txt -hw 12 -voxelCalculation 3 -toFile out.dat "
+        "-EBH -adHoc -space2 -space2Distance 0.2"
+    )
+
+
+def test_a_stored_set_of_built_in_rules_opens_without_the_plugin_beside_them(saved, tmp_path):
+    text = 'model = "lignum"\nrules = "{}"\n{}\n[values]\np1 = 0.25\nreach = 2.0'
+    plugins = 'plugins = ["../plugins/1-mine.py"]'
+    path = saved(text.format("lignum", plugins), "set.toml")
+    with pytest.warns(InputWarning, match="left out reach"):
+        found, _ = import_parameters(path, out=tmp_path / "again.toml")
+    assert found.values["light_threshold"] == 0.25 and not found.plugins
+    with pytest.raises(InputError, match="made with --plugin"):
+        load_set(saved(text.format("mine", plugins), "set.toml"))
+    with pytest.raises(InputError, match="unknown parameter 'reach'"):
+        load_set(saved(text.format("lignum", ""), "set.toml"))
 
 
 def test_export_never_overwrites(folder):
@@ -227,6 +272,7 @@ def test_the_commands(tmp_path, folder, command):
     assert all(word in said for word in ("took", "ignored", "defaulted", "heartwood_age=10"))
     said = command("params", "export", out, "--out", tmp_path / "again").stdout
     assert "lignum+space" in said and "forest_extinction=0.184" in said
+    assert said.endswith("-toFile out.dat -space2 -space2Distance 0.15\n")
     assert "pine-2018" in command("params", "list").stdout
 
 

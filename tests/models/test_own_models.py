@@ -1,6 +1,7 @@
 import errno
 import random
 import threading
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -93,6 +94,11 @@ def test_a_rule_from_a_file_joins_the_ranking_and_regrows_on_request(tmp_path, c
     arguments = ["simulate", "run/best/acrotony+boost.toml", "--out", "tree"]
     advice = command(*arguments, code=2, cwd=tmp_path).stderr.split("made with")[1]
     assert "age 10" in command(*arguments, *advice.split(), cwd=tmp_path).stdout
+    calibrate.simulate(tmp_path / "run/best/lignum.toml", years=2, out=tmp_path / "built-in")
+    del RULES["acrotony"], registry.REGISTRATIONS["rule acrotony"]
+    with warnings.catch_warnings(action="error"):
+        for saved in ("run/best/lignum.toml", "built-in/parameters.toml"):
+            assert not calibrate.simulate(tmp_path / saved, years=2).parameters.plugins
 
 
 def test_the_scale_of_a_rule_does_not_matter():

@@ -11,6 +11,7 @@ from calibrate.experiment.run_folder.store import Evaluation, Key
 from calibrate.experiment.study import Study
 from calibrate.formats.parameter_sets import ParameterSet, write_parameter_set
 from calibrate.loss.scorer import OK
+from calibrate.models.sets import portable
 
 
 @dataclass(frozen=True)
@@ -75,8 +76,6 @@ def write_best_sets(run: Run, rules: str, weights: str) -> str:
         ]
         names.append(_file_names(study)[rules, weights, individual])
         plugins = tuple(f"../{name}" for name in run.plugin_files())
-        write_parameter_set(
-            replace(parameters, years=max(own, default=None), source=source, plugins=plugins),
-            run.folder / names[-1],
-        )
+        fitted = replace(parameters, years=max(own, default=None), source=source, plugins=plugins)
+        write_parameter_set(portable(fitted), run.folder / names[-1])
     return names[0]
