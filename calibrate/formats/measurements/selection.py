@@ -4,12 +4,18 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
-from calibrate.arrays import Flags
-from calibrate.errors import InputError, unknown_name
+from calibrate.arrays import Flags, Floats
+from calibrate.errors import InputError, unknown_name, warn
 from calibrate.formats.sheets import Sheet
 from calibrate.formats.sheets.numbers import to_number
 from calibrate.formats.units import name_key, split_header
+
+_MEANS = frozenset(("mean", "average", "avg"))
+_OTHER_STATISTICS = frozenset(
+    ("sd", "std", "stdev", "stddev", "standarddeviation", "se", "sem", "standarderror", "cv")
+) | {"variance", "var", "min", "max", "minimum", "maximum", "median", "n", "count"}
 
 
 def matching_columns(header: list[str], name: str) -> list[int]:
@@ -43,7 +49,7 @@ def filter_rows(table: Sheet, where: Mapping[str, object]) -> None:
     for name, condition in sorted(where.items(), key=lambda item: isinstance(item[1], Mapping)):
         column = find_column(table, name)
         if isinstance(condition, Mapping):
-            kept = _in_range(table, column, condition)
+            kept = _in_range(table.numbers(column), condition, table.source, name)
         else:
             choices = condition if isinstance(condition, list | tuple | set) else [condition]
             accepted = {_comparable(str(choice), {"."}) for choice in choices}
@@ -58,6 +64,41 @@ def filter_rows(table: Sheet, where: Mapping[str, object]) -> None:
         table.keep(np.flatnonzero(kept).tolist())
 
 
+def filter_frame(frame: pd.DataFrame, where: Mapping[str, object], source: str) -> pd.DataFrame:
+    """Keep the rows whose measurements, in our units, meet every condition."""
+    for name, condition in where.items():
+        if name not in frame:
+            raise InputError(f"{source}: where names {name}, but no column is read as that")
+        values = frame[name].to_numpy()
+        if isinstance(condition, Mapping):
+            frame = frame[_in_range(values, condition, source, name)]
+        else:
+            choices = condition if isinstance(condition, list | tuple | set) else [condition]
+            frame = frame[frame[name].isin([_comparable(str(each), {"."}) for each in choices])]
+        if frame.empty:
+            raise InputError(
+                f"{source}: no row is left with {name} = {condition!r}; it runs from "
+                f"{pd.Series(values).min():g} to {pd.Series(values).max():g}"
+            )
+    return frame
+
+
+def keep_means(table: Sheet) -> None:
+    """Where a column says which statistic each row holds, only the means are of trees."""
+    for column, header in enumerate(table.header):
+        labels = set(table.cells(column))
+        keys = set(map(name_key, labels)) if len(labels) <= len(_OTHER_STATISTICS) else set()
+        if keys & _MEANS and keys & _OTHER_STATISTICS and keys <= _MEANS | _OTHER_STATISTICS | {""}:
+            cells = table.cells(column)
+            kept = [row for row, cell in enumerate(cells) if name_key(cell) in _MEANS]
+            table.keep(kept)
+            table.notes.append(
+                f"skipped {len(cells) - len(kept)} row(s) that column '{header}' marks as other "
+                "statistics than the mean; give a spread as a column, such as height_m_sd"
+            )
+            warn(f"{table.source}: {table.notes[-1]}")
+
+
 def _comparable(cell: str, marks: set[str]) -> str | float:
     with suppress(ValueError):
         if not np.isnan(number := to_number(cell, marks)):
@@ -65,14 +106,13 @@ def _comparable(cell: str, marks: set[str]) -> str | float:
     return " ".join(cell.casefold().split())
 
 
-def _in_range(table: Sheet, column: int, limits: Mapping[str, object]) -> Flags:
+def _in_range(values: Floats, limits: Mapping[str, object], source: str, name: str) -> Flags:
     bounds = {"min": -np.inf, "max": np.inf}
     for key, value in limits.items():
         if key not in bounds or isinstance(value, bool) or not isinstance(value, int | float):
             raise InputError(
-                f"{table.source}: the filter on '{table.header[column]}' has {key} = {value!r}; "
+                f"{source}: the filter on '{name}' has {key} = {value!r}; "
                 "a range is written { min = 10, max = 40 }"
             )
         bounds[key] = value
-    values = table.numbers(column)
     return (values >= bounds["min"]) & (values <= bounds["max"])

@@ -146,10 +146,19 @@ def _is_units_row(cells: list[str]) -> bool:
     return not any(map(is_number, cells)) and any(unit_named(cell) for cell in cells)
 
 
+def _has_only_units(cells: list[str]) -> bool:
+    """Above the header it takes more to be sure, since a title may stand there."""
+    filled = [cell for cell in cells if not is_blank(cell)]
+    named = sum(unit_named(cell) is not None for cell in filled)
+    return len(cells) > 1 and _is_units_row(cells) and 2 * named > len(filled)
+
+
 def _with_unit(name: str, unit: str, place: str) -> str:
     stated, below = split_header(name)[1], unit_named(unit)
     if stated and below and stated != below:
-        raise InputError(f"{place}: column '{name}' has the unit {unit} under it; correct one")
+        raise InputError(
+            f"{place}: column '{name}' has the unit {unit} in its row of units; correct one"
+        )
     return name if stated or is_blank(unit) else f"{name} ({unit})"
 
 
@@ -174,12 +183,14 @@ def _tidied(source: str, layout: Layout, rows: list[Row], separator: str, quoted
         warn(
             f"{source}: left out {lost} rows of numbers above the header, line {layout.header_line}"
         )
+    units = [row for row in rows if row[0] == layout.header_line - 1 and _has_only_units(row[1])]
     rows = [row for row in rows if row[0] > layout.header_line]
-    if header and rows and _is_units_row(units := rows[0][1]):
-        place = f"{source}: line {rows[0][0]}"
-        pairs = zip(header, units + [""] * len(header), strict=False)
+    if header and rows and _is_units_row(rows[0][1]):
+        units, rows = rows[:1], rows[1:]
+    for line, cells in units:
+        pairs = zip(header, cells + [""] * len(header), strict=False)
+        place = f"{source}: line {line}"
         header = [_with_unit(name, unit.strip("#()[] "), place) for name, unit in pairs]
-        rows = rows[1:]
     table = Sheet(source, header, [], [], separator)
     records: list[Row] = []
     summaries = summary_lines(rows)

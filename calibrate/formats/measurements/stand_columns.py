@@ -1,0 +1,124 @@
+"""The columns that tell of a stand: its name, its density, its sample's size and spreads."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from calibrate.arrays import Flags, Floats
+from calibrate.errors import InputError
+from calibrate.formats.measurements.quantities import BY_HEADER, QUANTITIES
+from calibrate.formats.measurements.selection import find_column
+from calibrate.formats.sheets import Sheet
+from calibrate.formats.sheets.numbers import is_blank
+from calibrate.formats.units import name_key, split_header
+
+STAND, DENSITY, COUNT, SD = "stand", "density_per_ha", "n", "_sd"
+# From scattered seed trees to a thicket of seedlings. Outside lies another unit, or a slip.
+DENSITY_LIMITS_PER_HA = (5.0, 2e6)
+# A larger count with no spread beside it is more likely foresters' N, the stems on a hectare.
+_LARGEST_BARE_COUNT = 200
+# As `name_key` spells them, the likeliest first.
+_HEADERS = {
+    STAND: "stand standid standname standno standcode plot plotid plotno site siteid sitecode",
+    DENSITY: "densityperha stemsperha treesperha stems/ha trees/ha n/ha nha stemsha treesha "
+    "densitytrees/ha densitystems/ha densityn/ha density1/ha density/ha densityha1 densityha "
+    "standdensityperha standdensitytrees/ha standdensitystems/ha standdensity stocking density",
+    COUNT: "n ntrees trees sampletrees samplesize",
+}
+_SD_WORD = re.compile(r"(?<![^\W_])(sd|s\.d\.?|std|stdev|stddev)(?![^\W_])", re.IGNORECASE)
+
+
+def names(extra: Sequence[str] = ()) -> list[str]:
+    return [*_HEADERS, *(name + SD for name in (*QUANTITIES, *extra) if name != "age")]
+
+
+def choose(table: Sheet, columns: Mapping[str, str], measured: Mapping[str, int]) -> dict[str, int]:
+    """The place of each such column, given those of the `measured` ones."""
+    known = names(list(measured))
+    places = {
+        name: find_column(table, header)
+        for name, header in columns.items()
+        if header and name in known
+    }
+    taken = {*measured.values(), *places.values()}
+    unread = {place: header for place, header in enumerate(table.header) if place not in taken}
+    by_key = {name_key(header): header for header in unread.values()}
+    for name, spellings in _HEADERS.items():
+        found = [by_key[key] for key in spellings.split() if key in by_key]
+        if found and name not in columns:
+            places[name] = find_column(table, found[0])
+    by_stem = {split_header(table.header[place])[0]: name for name, place in measured.items()}
+    for place, header in unread.items():
+        stem = split_header(_SD_WORD.sub(" ", header))[0] if _SD_WORD.search(header) else ""
+        of = by_stem.get(stem) or BY_HEADER.get(stem)
+        # The spread of a crown's length is not that of its base.
+        if of in measured and of not in ("age", "crown_length_m") and f"{of}{SD}" not in columns:
+            places.setdefault(f"{of}{SD}", place)
+    return places
+
+
+def read(table: Sheet, places: Mapping[str, int], units: Mapping[str, str]) -> dict[str, Any]:
+    """A spread is in the unit of its measurement, `units`, unless its header has its own."""
+    frame: dict[str, Any] = {}
+    for name, place in places.items():
+        if name == STAND:
+            frame[name] = [None if is_blank(cell) else cell for cell in table.cells(place)]
+        elif name == DENSITY:
+            frame[name] = _densities(table, place)
+        elif name == COUNT:
+            frame[name] = _counts(table, place, any(each.endswith(SD) for each in places))
+        else:
+            frame[name] = _spreads(table, place, name.removesuffix(SD), units)
+        if table.header[place] != name:
+            table.notes.append(f"read '{table.header[place]}' as {name}")
+    if f"crown_width_m{SD}" in frame:
+        frame[f"crown_radius_m{SD}"] = frame.pop(f"crown_width_m{SD}") / 2
+    return frame
+
+
+def _refuse(table: Sheet, place: int, wrong: Flags, cause: str) -> None:
+    if wrong.any():
+        row = int(wrong.argmax())
+        raise InputError(
+            f"{table.place(row)}: '{table.header[place]}' is {table.rows[row][place]}, but {cause}"
+        )
+
+
+def _densities(table: Sheet, place: int) -> Floats:
+    values, (fewest, most) = table.numbers(place), DENSITY_LIMITS_PER_HA
+    cause = (
+        f"a stand's density is from {fewest:g} to {most:,.0f} trees a hectare; correct it, "
+        "or leave an unknown one empty"
+    )
+    _refuse(table, place, (values < fewest) | (values > most), cause)
+    return values
+
+
+def _counts(table: Sheet, place: int, has_spreads: bool) -> Floats:
+    values = table.numbers(place)
+    cause = "the number of sample trees is a whole number from 1"
+    _refuse(table, place, (values < 1) | (values % 1 > 0), cause)
+    if not has_spreads and table.header[place] != COUNT:
+        header = table.header[place]
+        cause = (
+            f'so many are seldom measured; give columns = {{ {DENSITY} = "{header}" }} if they '
+            f"are the trees on a hectare, or else rename the column {COUNT}"
+        )
+        _refuse(table, place, values > _LARGEST_BARE_COUNT, cause)
+    return values
+
+
+def _spreads(table: Sheet, place: int, of: str, units: Mapping[str, str]) -> Floats:
+    values = table.numbers(place)
+    _refuse(table, place, np.less(values, 0), "a standard deviation cannot be negative")
+    if of not in QUANTITIES:
+        return values
+    unit = split_header(_SD_WORD.sub(" ", table.header[place]))[1] or units[of]
+    if unit not in QUANTITIES[of].units:
+        raise InputError(
+            f"{table.source}: column '{table.header[place]}' is in {unit}, which is no unit of "
+            f"{of}; correct the header"
+        )
+    return QUANTITIES[of].convert(values, unit)
