@@ -18,7 +18,8 @@ import tomli_w
 
 import calibrate
 from calibrate.experiment.execution.calibration import search_jobs
-from calibrate.experiment.execution.runner import Job, run_jobs, workers
+from calibrate.experiment.execution.placement import workers
+from calibrate.experiment.execution.runner import Job, run_jobs
 from calibrate.experiment.run_folder.folder import starting
 from calibrate.experiment.run_folder.store import Key
 from calibrate.experiment.study import plan_study

@@ -2,13 +2,14 @@
 
 import hashlib
 import re
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -51,6 +52,28 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a small function that only kernels call, and merge it into them."""
     return cast(Function, numba.njit(function, forceinline=True, error_model="numpy"))
+
+
+class _CompilingListener(event.Listener):
+    def __init__(self, tell: Callable[[bool], None]) -> None:
+        self._tell, self._depth = tell, 0
+
+    def on_start(self, _: Any) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._tell(True)
+
+    def on_end(self, _: Any) -> None:
+        self._depth -= 1
+        if self._depth == 0:
+            self._tell(False)
+
+
+@contextmanager
+def telling_of_compiling(tell: Callable[[bool], None]) -> Iterator[None]:
+    """Call `tell(True)` when a kernel begins to compile or load, and `tell(False)` afterwards."""
+    with event.install_listener("numba:compiler_lock", _CompilingListener(tell)):
+        yield
 
 
 @cache

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,8 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+# Spares each small run with a plugin the second that a worker process takes to start.
+os.environ["CALIBRATE_SINGLE_PROCESS"] = "1"
 
 
 @pytest.fixture(scope="session")

@@ -13,7 +13,7 @@ from calibrate.analysis.results import Results, gather_results
 from calibrate.atomic import replacing
 from calibrate.errors import InputError, warn
 from calibrate.experiment.execution.calibration import calibrate, verify_own_code
-from calibrate.experiment.execution.runner import workers
+from calibrate.experiment.execution.placement import workers
 from calibrate.experiment.run_folder import folder as run_folder
 from calibrate.experiment.study import plan_study, with_targets
 from calibrate.formats.tables import write_table

@@ -9,7 +9,7 @@ from calibrate.analysis.diagnostics.stages import examine
 from calibrate.analysis.fit.best import Fit, best_fit
 from calibrate.analysis.results import Results, gather_results
 from calibrate.errors import InputError, unknown_name, warn
-from calibrate.experiment.execution.runner import workers
+from calibrate.experiment.execution.placement import workers
 from calibrate.experiment.run_folder import folder as run_folder
 from calibrate.report.page import write_page
 

@@ -84,6 +84,7 @@ class SearchSettings(_Table):
     seed: int = Field(default=1, ge=0)
     population: int | None = Field(default=None, ge=1, le=10_000)
     seeds: int = Field(default=1, ge=1, le=1000)
+    time_limit_s: float | None = Field(default=None, gt=0)
     from_start: bool | None = None
     validation: Literal["none", "age", "tree"] = "none"
 

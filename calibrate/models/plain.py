@@ -6,6 +6,7 @@ from typing import Any
 
 from calibrate.errors import InputError
 from calibrate.formats.parameter_sets import ParameterSet
+from calibrate.models.own_folder import call_in_own_folder
 from calibrate.models.protocol import Model, Observable, Parameter, Stage
 from calibrate.models.registry import register_model
 from calibrate.tree.table import Tree
@@ -18,14 +19,36 @@ def register_function(
     *,
     observables: Sequence[Observable] = (),
     stochastic: bool = False,
+    own_folder: bool = False,
 ) -> Model:
-    """Make a function a model that every command knows by `name`, and return that model.
+    """Make a function a model that every command knows by `name`.
 
-    `grow(values, years)` gets the parameters by name, and also `seed=` if it is `stochastic`.
-    It returns the `Tree` at that age, or a table (a DataFrame, or a dict of columns) with `age`
-    and measurements such as `height_m` for the years up to it.
+    Parameters
+    ----------
+    name : what experiments and commands call the model
+    grow : `grow(values, years)` gets the parameters by name. It returns the `Tree` at that age,
+        or a table (a DataFrame, or a dict of columns) with `age` and measurements such as
+        `height_m` for the years up to it.
+    parameters : the model's numbers; those with bounds are fitted
+    observables : quantities of the model's own that a table of measurements may hold
+    stochastic : `grow` also takes `seed=`, its only source of randomness
+    own_folder : call `grow` each time in a new, empty working folder, as a program with fixed
+        file names needs
+
+    Returns
+    -------
+    model : the registered model
+
+    Examples
+    --------
+    >>> import calibrate
+    >>> def grow(values, years):
+    ...     return {"age": [years], "height_m": [values["rate"] * years]}
+    >>> model = calibrate.register_function("line", grow, [calibrate.Parameter("rate", 0.5)])
+    >>> calibrate.simulate(model="line", years=10).history["height_m"].tolist()
+    [5.0]
     """
-    model = _FunctionModel(grow)
+    model = _FunctionModel(partial(call_in_own_folder, grow) if own_folder else grow)
     model.name, model.stochastic = name, stochastic
     model.parameters, model.observables = tuple(parameters), tuple(observables)
     register_model(model)

@@ -91,12 +91,17 @@ class GrowthEnded(Exception):
 
 
 class Model(ABC):
-    """A growth model. A subclass needs only `name`, `parameters` and `grow`."""
+    """A growth model. A subclass needs only `name`, `parameters` and `grow`.
+
+    A model that reads or writes files under fixed names sets `own_folder`. Each of its trees is
+    then grown with a new, empty folder as the working directory.
+    """
 
     name: str
     parameters: Sequence[Parameter] = ()
     observables: Sequence[Observable] = ()
     stochastic: bool = False
+    own_folder: bool = False
     default_years: int = 20
 
     @abstractmethod

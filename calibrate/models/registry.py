@@ -1,5 +1,6 @@
 """Finding models by name: the built-in ones, and those that users add."""
 
+import copy
 import sys
 import traceback
 import types
@@ -7,9 +8,11 @@ from collections.abc import Callable
 from functools import cache, partial
 from importlib import import_module, metadata
 from pathlib import Path
+from typing import Any
 
 from calibrate.errors import InputError, unknown_name
 from calibrate.formats.text import read_text
+from calibrate.models.own_folder import grow_in_own_folder
 from calibrate.models.protocol import Model
 
 DEFAULT_MODEL = "lignum"
@@ -24,12 +27,37 @@ REGISTRATIONS: dict[str, Callable[[], None]] = {}
 
 
 def register_model(model: Model) -> None:
-    """Make a model of your own known by its name, to every command and experiment."""
+    """Make a model of your own known by its name, to every command and experiment.
+
+    Parameters
+    ----------
+    model : an instance of your subclass of `Model`
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import calibrate
+    >>> class Steady(calibrate.Model):
+    ...     name = "steady"
+    ...     def grow(self, parameters, years):
+    ...         for age in range(1, years + 1):
+    ...             yield calibrate.Stage(age=age, history={"height_m": 0.5 * age})
+    >>> calibrate.register_model(Steady())
+    >>> calibrate.simulate(model="steady", years=2).history["height_m"].tolist()
+    [0.5, 1.0]
+    """
     if not isinstance(model, Model) or not isinstance(getattr(model, "name", None), str):
         raise InputError("register_model takes an instance of a Model subclass that has a name")
     if model.name in _BUILT_IN:
         raise InputError(f"model '{model.name}' is built in; choose another name")
     _models[model.name] = model
+    if model.own_folder:
+        enclosed: Any = copy.copy(model)
+        enclosed.grow = partial(grow_in_own_folder, model.grow)
+        _models[model.name] = enclosed
     REGISTRATIONS[f"model {model.name}"] = partial(register_model, model)
 
 
@@ -41,6 +69,10 @@ def own_rules() -> list[str]:
 def is_own_code(model: str, rules: str) -> bool:
     """Whether growing this combination runs a model or a rule that a user has added."""
     return model not in _BUILT_IN or not set(own_rules()).isdisjoint(rules.split("+"))
+
+
+def has_installed_plugins() -> bool:
+    return bool(metadata.entry_points(group=ENTRY_POINT_GROUP))
 
 
 def model_names() -> list[str]:

@@ -94,8 +94,7 @@ def test_a_killed_worker_is_replaced_and_a_second_process_refused(
 ):
     path = experiment()
     process = launch(path, "--jobs", 2)
-    children = psutil.Process(process.pid).children()
-    next(child for child in children if "LokyProcess" in " ".join(child.cmdline())).kill()
+    psutil.Process(process.pid).children()[0].kill()
     with pytest.raises(calibrate.InputError, match="in use by another process"):
         calibrate.run(path, tmp_path / "broken")
     error = process.communicate(timeout=120)[1]

@@ -1,22 +1,26 @@
 """Evaluations on the workers of a dask.distributed scheduler."""
 
+import asyncio
 import logging
+import pickle
 import threading
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
-from queue import Empty, SimpleQueue
+from queue import SimpleQueue
 from typing import Any
 
 from calibrate.errors import InputError, warn
 from calibrate.experiment.execution.evaluation import Evaluator, Outcome, Request
-from calibrate.experiment.execution.pools import WAIT_S, Finished
+from calibrate.experiment.execution.pools import Finished, take_all
+from calibrate.experiment.execution.supervisor import Supervisor, WorkersStopped
+from calibrate.experiment.execution.watch import OnOverdue, Pace
+from calibrate.experiment.execution.worker import plain_error
 from calibrate.version import package_version
 
 try:
-    import cloudpickle
     import distributed
 except ImportError:
     raise InputError(
@@ -31,16 +35,34 @@ _unpacking = threading.Lock()
 class _StudyPlugin(distributed.WorkerPlugin):
     """Carries the evaluator to every worker once, also to those that join later.
 
-    It stays packed until the worker's version has been checked.
+    It stays packed until the worker's version has been checked. If it is `supervised`, each of
+    the worker's threads runs it in a process of its own.
     """
 
-    def __init__(self, evaluator: Evaluator) -> None:
+    def __init__(self, name: str, packed: bytes, supervised: bool, limit_s: float | None) -> None:
         self.version = package_version()
-        self._packed = cloudpickle.dumps(evaluator)
+        self._topic, self._packed = name, packed
+        self._supervised, self._limit_s = supervised, limit_s
+        self._supervisors: dict[int, Supervisor] = {}
+
+    def setup(self, worker: Any) -> None:
+        self._pace = Pace(lambda *overdue: worker.log_event(self._topic, pickle.dumps(overdue)))
+
+    async def teardown(self, worker: Any) -> None:
+        for supervisor in list(self._supervisors.values()):
+            await asyncio.to_thread(supervisor.close)
+
+    def evaluator_of_thread(self) -> Callable[[Sequence[Request]], list[Outcome]]:
+        if not self._supervised:
+            return self._evaluator
+        thread = threading.get_ident()
+        if thread not in self._supervisors:
+            self._supervisors[thread] = Supervisor(self._packed, self._limit_s, self._pace)
+        return self._supervisors[thread]
 
     @cached_property
-    def evaluator(self) -> Evaluator:
-        evaluator = cloudpickle.loads(self._packed)
+    def _evaluator(self) -> Evaluator:
+        evaluator = pickle.loads(self._packed)
         evaluator.prepare()
         return evaluator
 
@@ -49,9 +71,19 @@ def _evaluate(plugin_name: str, requests: Sequence[Request]) -> list[Outcome]:
     worker = distributed.get_worker()
     plugin = worker.plugins[plugin_name]
     _require_version(worker.name, package_version(), plugin.version)
-    with _unpacking:
-        evaluator = plugin.evaluator
-    return evaluator(requests)
+    try:
+        with _unpacking:
+            evaluator = plugin.evaluator_of_thread()
+        outcomes = evaluator(requests)
+    except InputError as error:
+        raise InputError(f"on {worker.address}, {error}") from None
+    for score, _ in outcomes:  # What one machine lacks must not count against these values.
+        if score.message.startswith(("ImportError:", "ModuleNotFoundError:")):
+            raise InputError(
+                f"on {worker.address}, the model failed with {score.message}; "
+                "install it wherever workers run"
+            )
+    return outcomes
 
 
 def _require_version(worker: str, found: str, needed: str) -> None:
@@ -91,14 +123,23 @@ def connect(address: str) -> Any:
 
 
 class Cluster:
-    def __init__(self, evaluator: Evaluator, client: Any) -> None:
+    def __init__(
+        self,
+        client: Any,
+        packed: bytes,
+        supervised: bool,
+        limit_s: float | None,
+        on_overdue: OnOverdue,
+    ) -> None:
         self._client = client
         self._name = f"calibrate-{uuid.uuid4().hex}"
         self._tickets: dict[Any, Any] = {}
         self._unsent: list[tuple[Any, Sequence[Request]]] = []
         self._done: SimpleQueue[Any] = SimpleQueue()
         self._threads, self._counted_at, self._sent = 1, -_CENSUS_INTERVAL_S, 0
-        client.register_plugin(_StudyPlugin(evaluator), name=self._name)
+        client.subscribe_topic(self._name, lambda event: on_overdue(*pickle.loads(event[1])))
+        plugin = _StudyPlugin(self._name, packed, supervised, limit_s)
+        client.register_plugin(plugin, name=self._name)
 
     def workers(self) -> int:
         if time.monotonic() - self._counted_at > _CENSUS_INTERVAL_S:
@@ -115,11 +156,7 @@ class Cluster:
     def collect(self) -> list[Finished]:
         self._require_scheduler()
         self._send()
-        done = []
-        with suppress(Empty):
-            done.append(self._done.get(timeout=WAIT_S))
-            while True:
-                done.append(self._done.get_nowait())
+        done = take_all(self._done)
         # One round trip fetches them all. A result lost with its worker is computed again.
         finished: list[Finished] = []
         good = [future for future in done if future.status == "finished"]
@@ -128,8 +165,9 @@ class Cluster:
             finished = [(self._tickets.pop(f), r) for f, r in zip(good, results, strict=True)]
         for future in done:
             if future in self._tickets:
-                if future.status == "error" and isinstance(future.exception(), InputError):
-                    raise future.exception()
+                error = future.exception() if future.status == "error" else None
+                if error and not isinstance(error, distributed.KilledWorker | WorkersStopped):
+                    raise plain_error(error)
                 finished.append((self._tickets.pop(future), None))
         return finished
 

@@ -1,24 +1,20 @@
-"""Where evaluations run on this machine: in this process, or in joblib's workers."""
+"""Where evaluations run on this machine: in this process, or in worker processes."""
 
-import os
-import signal
 import threading
-import time
 from collections import deque
-from collections.abc import Iterator, Sequence
-from concurrent import futures
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any, Protocol
 
-import psutil
-from joblib.externals import loky
-
+from calibrate.compiled import telling_of_compiling
 from calibrate.experiment.execution.evaluation import Evaluator, Outcome, Request
+from calibrate.experiment.execution.supervisor import Supervisor
+from calibrate.experiment.execution.watch import OnOverdue, Pace, Timing, Watch
 
-WAIT_S = 0.5
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_WAIT_S = 0.5
 
-# A ticket and its outcomes, or None if they were lost with their worker.
+# A ticket and its outcomes, or None if they were lost with a cluster's worker.
 Finished = tuple[Any, list[Outcome] | None]
 
 
@@ -34,10 +30,21 @@ class Pool(Protocol):
     def close(self) -> None: ...
 
 
+def take_all(queue: SimpleQueue[Any]) -> list[Any]:
+    """What a queue holds, after waiting a moment for the first."""
+    taken = []
+    with suppress(Empty):
+        taken.append(queue.get(timeout=_WAIT_S))
+        while True:
+            taken.append(queue.get_nowait())
+    return taken
+
+
 class InProcess:
-    def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator = evaluator
+    def __init__(self, evaluator: Evaluator, on_overdue: OnOverdue) -> None:
+        self._evaluator, self._pace = evaluator, Pace(on_overdue)
         self._waiting: deque[tuple[Any, Sequence[Request]]] = deque()
+        self._watch = Watch(lambda timing: self._pace.check(timing) if timing else None)
 
     def workers(self) -> int:
         return 1
@@ -47,92 +54,54 @@ class InProcess:
 
     def collect(self) -> list[Finished]:
         ticket, requests = self._waiting.popleft()
-        return [(ticket, self._evaluator(requests))]
+        outcomes = []
+        with telling_of_compiling(self._watch.note_compiling):
+            for request in requests:
+                self._watch.timing = Timing(request)
+                outcomes += self._evaluator([request])
+                self._pace.record(outcomes[-1].seconds)
+        self._watch.timing = None
+        return [(ticket, outcomes)]
 
     def close(self) -> None:
         self._waiting.clear()
+        self._watch.close()
 
 
 class Processes:
-    """joblib's executor, used directly: `Parallel` cannot take new work as results arrive."""
+    """Each worker has a thread here, which hands it the next chunk as soon as it is free."""
 
-    def __init__(self, evaluator: Evaluator, count: int) -> None:
-        self._evaluator, self._count = evaluator, count
-        self._executor: Any = None
-        self._running: dict[Any, Any] = {}
-        self._lost: list[Finished] = []
+    def __init__(
+        self, packed: bytes, count: int, time_limit_s: float | None, on_overdue: OnOverdue
+    ) -> None:
+        pace = Pace(on_overdue)
+        self._supervisors = [Supervisor(packed, time_limit_s, pace) for _ in range(count)]
+        self._waiting: SimpleQueue[tuple[Any, Sequence[Request]] | None] = SimpleQueue()
+        self._finished: SimpleQueue[Finished | BaseException] = SimpleQueue()
+        for supervisor in self._supervisors:
+            threading.Thread(target=self._serve, args=(supervisor,), daemon=True).start()
 
     def workers(self) -> int:
-        return self._count
+        return len(self._supervisors)
 
     def submit(self, ticket: Any, requests: Sequence[Request]) -> None:
-        try:
-            if self._executor is None:
-                self._running[self._start(requests)] = ticket
-            else:
-                self._running[self._executor.submit(_evaluate, requests)] = ticket
-        except loky.BrokenProcessPool:
-            self._lost.append((ticket, None))
+        self._waiting.put((ticket, requests))
 
     def collect(self) -> list[Finished]:
-        finished, self._lost = self._lost, []
-        for future in futures.wait(self._running, WAIT_S, futures.FIRST_COMPLETED).done:
-            broken = isinstance(future.exception(), loky.BrokenProcessPool)
-            finished.append((self._running.pop(future), None if broken else future.result()))
-        if any(outcomes is None for _, outcomes in finished):  # One death breaks the whole pool.
-            finished += [(ticket, None) for ticket in self._running.values()]
-            self.close()
+        finished = take_all(self._finished)
+        for each in finished:
+            if isinstance(each, BaseException):
+                raise each
         return finished
 
     def close(self) -> None:
-        if self._executor is not None:
-            self._executor.shutdown(wait=True, kill_workers=True)
-        self._executor, self._running = None, {}
+        for supervisor in self._supervisors:
+            supervisor.close()
+            self._waiting.put(None)
 
-    def _start(self, requests: Sequence[Request]) -> Any:
-        self._executor = loky.ProcessPoolExecutor(
-            self._count,
-            initializer=_start_worker,
-            initargs=(self._evaluator, os.getpid()),
-            env=_ONE_THREAD,
-        )
-        with _interrupts_held():
-            return self._executor.submit(_evaluate, requests)
-
-
-@contextmanager
-def _interrupts_held() -> Iterator[None]:
-    """Workers inherit the mask, so Ctrl-C cannot reach them while they are still importing."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
-_worker_evaluator: Evaluator
-
-
-def _start_worker(evaluator: Evaluator, parent: int) -> None:
-    global _worker_evaluator
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the coordinator's to handle.
-    threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
-    evaluator.prepare()
-    _worker_evaluator = evaluator
-
-
-def _die_with(parent: int) -> None:
-    """A coordinator that is killed outright cannot stop its workers, so they watch it."""
-    try:
-        process = psutil.Process(parent)
-        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(0.2)
-    finally:
-        os._exit(1)
-
-
-def _evaluate(requests: Sequence[Request]) -> list[Outcome]:
-    return _worker_evaluator(requests)
+    def _serve(self, supervisor: Supervisor) -> None:
+        try:
+            while chunk := self._waiting.get():
+                self._finished.put((chunk[0], supervisor(chunk[1])))
+        except BaseException as error:
+            self._finished.put(error)

@@ -2,18 +2,15 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
-import joblib
-from joblib.externals.loky.backend.reduction import dumps
 from threadpoolctl import threadpool_limits
 
 from calibrate.errors import InputError
 from calibrate.experiment.execution.evaluation import Evaluator, Outcome, Request
-from calibrate.experiment.execution.pools import InProcess, Pool, Processes
+from calibrate.experiment.execution.mishaps import MishapWarner
+from calibrate.experiment.execution.pools import Pool
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.store import Key
 from calibrate.experiment.study import Study
@@ -80,39 +77,6 @@ def evaluator_of(study: Study) -> Evaluator:
     )
 
 
-@contextmanager
-def workers(jobs: int | None, scheduler: str | None) -> Iterator[Callable[[Study], Pool]]:
-    """Check where work can run, and yield a function that opens a pool there for a study."""
-    if jobs is not None and not 1 <= jobs <= 1024:
-        raise InputError(f"jobs is {jobs}, but must be from 1 to 1024")
-    with ExitStack() as stack:
-        client: Any = None
-        if scheduler:
-            from calibrate.experiment.execution import cluster
-
-            client = stack.enter_context(closing(cluster.connect(scheduler)))
-
-        def open_pool(study: Study) -> Pool:
-            evaluator, count = evaluator_of(study), jobs or joblib.cpu_count()
-            if client or count > 1:
-                _require_sendable(evaluator)
-            if client:
-                return cluster.Cluster(evaluator, client)
-            return Processes(evaluator, count) if count > 1 else InProcess(evaluator)
-
-        yield open_pool
-
-
-def _require_sendable(evaluator: Evaluator) -> None:
-    try:
-        dumps(evaluator)
-    except Exception as error:
-        raise InputError(
-            f"your model or rule cannot be sent to worker processes ({error}); open libraries "
-            "and files inside its function, or run with --jobs 1"
-        ) from error
-
-
 def run_jobs(run: Run, pool: Pool, jobs: Sequence[Job], title: str, *, progress: bool) -> None:
     """Bring every job to its end. The stored result does not depend on the pool."""
     unfinished = [job for job in jobs if not run.store.is_finished(job.key, job.budget)]
@@ -134,6 +98,7 @@ class _Coordinator:
         self._in_flight = 0
         self._seconds = _CHUNK_S  # A running mean, for one evaluation.
         self._best: dict[str, tuple[float, str]] = {}
+        self._warn_of_mishap = MishapWarner(run.study)
 
     def run(self, jobs: Sequence[Job]) -> None:
         waiting = deque(jobs)
@@ -225,15 +190,18 @@ class _Coordinator:
             chunk.losses += 1
             if chunk.losses == _MOST_LOSSES_OF_A_CHUNK:
                 raise ChildProcessError(
-                    f"workers died {chunk.losses} times on evaluation {chunk.numbers[0]} of "
-                    f"{key.rules}; if memory ran out, use fewer jobs. Run again to resume"
+                    f"the cluster lost its workers {chunk.losses} times on evaluation "
+                    f"{chunk.numbers[0]} of {key.rules}; their logs say why. Run again to resume"
                 )
             self._pool.submit(chunk, chunk.requests)
             return
         self._in_flight -= 1
         values = [request.values for request in chunk.requests]
         self._run.store.add(active.search, zip(chunk.numbers, values, outcomes, strict=True))
-        for number, (score, seconds) in zip(chunk.numbers, outcomes, strict=True):
+        for number, request, (score, seconds) in zip(
+            chunk.numbers, chunk.requests, outcomes, strict=True
+        ):
+            self._warn_of_mishap(request, score)
             self._note(active, number, score)
             self._seconds += 0.1 * (min(max(seconds, 1e-6), _CHUNK_S) - self._seconds)
         best = self._best.get(key.weights)

@@ -87,8 +87,8 @@ def starting(
             left_over.unlink()
         if (begun := document["versions"]["calibrate"]) != package_version():
             warn(f"{folder} was begun with calibrate {begun}; this is {package_version()}")
-        budget = {key: getattr(plan.settings.search, key) for key in manifest.EXTENDABLE}
-        if not budget.items() <= document["settings"]["search"].items():
+        budget = {key: getattr(plan.settings.search, key) for key in manifest.ADJUSTABLE}
+        if any(document["settings"]["search"].get(key) != now for key, now in budget.items()):
             document["settings"]["search"] |= budget
             manifest.save_document(document, folder)
         with _opened(folder, document, writable=True) as run:

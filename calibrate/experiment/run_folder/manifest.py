@@ -21,6 +21,7 @@ from calibrate.version import versions
 FORMAT_VERSION = 1
 MANIFEST = "experiment.json"
 EXTENDABLE = ("evaluations", "replicates")
+ADJUSTABLE = (*EXTENDABLE, "time_limit_s")
 
 
 def file_name(text: str) -> str:
@@ -130,7 +131,7 @@ def differences(stored: Study, asked: Study) -> Iterator[str]:
 def _identity(study: Study) -> dict[str, str]:
     """What a run depends on, by place. Files count by content, so they may be moved."""
     settings = study.settings.model_dump(mode="json")
-    for key in EXTENDABLE:
+    for key in ADJUSTABLE:
         del settings["search"][key]
     settings["search"]["from_start"] = study.starts_from_set
     identity = {
