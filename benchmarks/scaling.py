@@ -6,6 +6,7 @@ The baseline of each is stated in its line of output. All targets are simulated.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -18,7 +19,7 @@ import tomli_w
 
 import calibrate
 from calibrate.experiment.execution.calibration import search_jobs
-from calibrate.experiment.execution.placement import workers
+from calibrate.experiment.execution.placement import SINGLE_PROCESS, workers
 from calibrate.experiment.execution.runner import Job, run_jobs
 from calibrate.experiment.run_folder.folder import starting
 from calibrate.experiment.run_folder.store import Key
@@ -103,6 +104,7 @@ def length(folder: Path) -> None:
 def cluster(folder: Path) -> None:
     import distributed
 
+    os.environ[SINGLE_PROCESS] = "1"  # The sleeper stands in for a built-in model.
     (folder / "sleeper.py").write_text(SLEEPER)
     search = {"evaluations": 200, "replicates": 162}
     path = write_experiment(folder, 10, search, model="sleeper", plugins=["sleeper.py"])

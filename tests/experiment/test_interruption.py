@@ -135,7 +135,8 @@ def cluster(monkeypatch):
 def test_a_cluster_survives_a_killed_worker_and_refuses_another_version(
     experiment, launch, ends_as_unbroken, cluster, command, tmp_path
 ):
-    path, address = experiment({"evaluations": 80}), cluster.scheduler.address
+    path = experiment({"evaluations": 80, "time_limit_s": 60})
+    address = cluster.scheduler.address
     process = launch(path, "--scheduler", address, evaluations=150)
     psutil.Process(min(cluster.run(os.getpid).values())).kill()
     error = process.communicate(timeout=120)[1]

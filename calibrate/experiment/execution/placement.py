@@ -36,7 +36,7 @@ def workers(jobs: int | None, scheduler: str | None) -> Iterator[Callable[[Study
             if not client:
                 return _local_pool(study, jobs)
             limit_s = study.settings.search.time_limit_s
-            supervised = bool(limit_s) or _has_own_code(study)
+            supervised = bool(limit_s) or _may_crash(study)
             return cluster.Cluster(
                 client, _packed(study), supervised, limit_s, overdue_warner(study)
             )
@@ -50,7 +50,7 @@ def _local_pool(study: Study, jobs: int | None) -> Pool:
         return Processes(_packed(study), count, limit_s, overdue_warner(study))
     # A script that registers a function and asks for one job may rely on sharing its variables.
     from_script = jobs == 1 and not (study.settings.plugins or has_installed_plugins())
-    if _has_own_code(study) and not from_script and not os.environ.get(SINGLE_PROCESS):
+    if _may_crash(study) and not from_script:
         try:
             return Processes(_packed(study), 1, None, overdue_warner(study))
         except InputError:
@@ -58,8 +58,10 @@ def _local_pool(study: Study, jobs: int | None) -> Pool:
     return InProcess(evaluator_of(study), overdue_warner(study))
 
 
-def _has_own_code(study: Study) -> bool:
-    return any(is_own_code(study.settings.model, rules) for rules in study.spaces)
+def _may_crash(study: Study) -> bool:
+    """Users' code gets a process of its own, unless they ask to have it here, as for a debugger."""
+    is_own = any(is_own_code(study.settings.model, rules) for rules in study.spaces)
+    return is_own and not os.environ.get(SINGLE_PROCESS)
 
 
 def _packed(study: Study) -> bytes:
