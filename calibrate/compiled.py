@@ -9,10 +9,14 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# With NUMBA_DISABLE_JIT=1, kernels run as plain Python, where a debugger can step through them.
+IS_COMPILING = not numba.config.DISABLE_JIT
 
 _PACKAGE_PARENT = Path(__file__).parent.parent
 _OWN_IMPORT = re.compile(rb"^from (calibrate[\w.]*) import (\w*)", re.MULTILINE)
@@ -40,6 +44,8 @@ def kernel(function: Function) -> Function:
     There is no fast-math: the models are chaotic, so a reordered sum on another processor
     would grow another tree.
     """
+    if not IS_COMPILING:  # Compiled code does not warn of a division by zero either.
+        return np.errstate(all="ignore")(function)
     # numba judges a cache by the function's own file alone, and names it by `__qualname__`.
     # With the imported sources in that name, an edited callee or constant cannot go unnoticed.
     function.__qualname__ += f"_{_source_digest(function.__module__)}"
@@ -52,6 +58,12 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a small function that only kernels call, and merge it into them."""
     return cast(Function, numba.njit(function, forceinline=True, error_model="numpy"))
+
+
+def record_type(fields: list[Any], *, align: bool = False) -> np.dtype[Any]:
+    """The type of a table's rows, whose fields a kernel reads as attributes, compiled or not."""
+    plain = np.dtype(fields, align=align)
+    return plain if IS_COMPILING else np.dtype((np.record, plain))
 
 
 class _CompilingListener(event.Listener):

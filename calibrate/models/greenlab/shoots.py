@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from calibrate.arrays import Integers
-from calibrate.compiled import inlined, kernel
+from calibrate.compiled import inlined, kernel, record_type
 from calibrate.models.greenlab.parameters import ZONES
 from calibrate.models.greenlab.structure import AGES, NO_AXIS, TRUNK, Records, compiled_axis_row
 
@@ -21,7 +21,7 @@ _FIRST_ELEVATION = np.radians([90.0, 48.0, 32.0, 35.0])
 _LAST_ELEVATION = np.radians([90.0, 22.0, 2.0, 20.0])
 _LEVELLING_CYCLES = 5.0
 
-ZONE = np.dtype(
+ZONE = record_type(
     [
         ("age", "i8"),
         ("lateral_age", "i8"),
@@ -32,7 +32,7 @@ ZONE = np.dtype(
         ("metamers", "i8"),  # in this cycle
     ]
 )
-SHOOT = np.dtype([("sink", "f8"), ("leaf_share", "f8"), ("slenderness", "f8")])
+SHOOT = record_type([("sink", "f8"), ("leaf_share", "f8"), ("slenderness", "f8")])
 
 
 def zone_table(values: Mapping[str, float]) -> Records:

@@ -6,10 +6,9 @@ row comes before those of everything distal to it, so one backward sweep sums ov
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from calibrate.compiled import inlined, kernel
+from calibrate.compiled import inlined, kernel, record_type
 
 Records = NDArray[Any]
 
@@ -17,7 +16,7 @@ AGES = 4
 TRUNK = 0
 NO_AXIS = -1
 
-AXIS = np.dtype(
+AXIS = record_type(
     [
         ("copies", "f8"),
         # Of one copy with all that it bears:
@@ -27,7 +26,7 @@ AXIS = np.dtype(
     ]
 )
 
-METAMER = np.dtype(
+METAMER = record_type(
     [
         ("axis", "i4"),
         ("lateral", "i4"),

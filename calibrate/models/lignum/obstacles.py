@@ -105,7 +105,7 @@ def block_shoots(obstacles: Obstacles, shoots: Segments, lengths_m: Floats) -> i
                     continue
                 by_base = base_counts & (0 <= k - base[2] <= 1) & (0 <= j - base[1] <= 1)
                 for i in _corners(x, reach, columns):
-                    own = by_base & (np.uint64(i - base[0]) <= 1)
+                    own = by_base & (np.uint64(np.int64(i) - base[0]) <= 1)
                     touching = grid[np.uint64(k), np.uint64(j), np.uint64(i)] & _CORNER_COUNT
                     is_blocked |= (touching > own) & ((i - x) ** 2 <= room)
         if is_blocked:

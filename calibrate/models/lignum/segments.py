@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibrate.arrays import Floats
-from calibrate.compiled import inlined
+from calibrate.compiled import inlined, record_type
 
 TOP_ORDER = 7
 DRY_MASS_PER_CARBON = 2.0
 
-COLUMNS = np.dtype(
+COLUMNS = record_type(
     [
         ("parent", np.int32),
         ("order", np.int32),

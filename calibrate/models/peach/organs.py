@@ -3,10 +3,9 @@
 import math
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from calibrate.compiled import inlined
+from calibrate.compiled import inlined, record_type
 from calibrate.models.peach.parameters import PARAMETERS
 
 Records = NDArray[Any]
@@ -30,7 +29,7 @@ PITH_CM2 = 0.05
 SHORTEST_CM = 0.1
 FLOWER_G = 0.01  # dry mass of a fruit at bloom
 
-NODE = np.dtype(
+NODE = record_type(
     [
         ("carbon_g", "f8", SUGAR + 1),
         ("length_cm", "f8"),
@@ -59,7 +58,7 @@ NODE = np.dtype(
 )
 
 # Kernels get the parameter values as one record.
-TRAITS = np.dtype([(parameter.name, "f8") for parameter in PARAMETERS])
+TRAITS = record_type([(parameter.name, "f8") for parameter in PARAMETERS])
 
 
 @inlined
