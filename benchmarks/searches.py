@@ -13,7 +13,7 @@ import pandas as pd
 import tomli_w
 
 import calibrate
-from calibrate.experiment.execution.calibration import SEARCH
+from calibrate.experiment.execution.attempts import SEARCH
 from calibrate.experiment.run_folder.folder import reading
 from calibrate.experiment.run_folder.store import Key
 
@@ -38,7 +38,7 @@ def experiments(folder: Path) -> dict[str, dict]:
 
 
 def summarise(folder: Path) -> dict[str, float]:
-    """Medians over the seeds of the best loss by each budget, and of the last fit rescored."""
+    """Medians over the seeds of the best loss by each budget."""
     with reading(folder) as run:
         keys = [Key(SEARCH, RULES, *run.study.weights, seed + 1) for seed in range(SEEDS)]
         curves = [run.store.losses(key) for key in keys]
@@ -47,8 +47,7 @@ def summarise(folder: Path) -> dict[str, float]:
         str(budget): np.median([min(loss for n, loss in curve if n < budget) for curve in curves])
         for budget in BUDGETS
     }
-    rescored = calibrate.compare(folder).replicates["loss"].median()
-    return medians | {"rescored": rescored, "abandoned %": 100 * abandoned / (SEEDS * BUDGETS[-1])}
+    return medians | {"abandoned %": 100 * abandoned / (SEEDS * BUDGETS[-1])}
 
 
 def main() -> None:

@@ -1,16 +1,23 @@
 """The answer of one run, or of several on the same targets."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
+from calibrate.analysis import notes as remarks
+from calibrate.analysis.fit import agreement, validation
+from calibrate.analysis.fit.misfit import judge
 from calibrate.analysis.ranking import usefulness
-from calibrate.analysis.ranking.replicates import replicate_table
-from calibrate.analysis.ranking.table import rank, verdict
+from calibrate.analysis.ranking.replicates import Replicate, read_replicates
+from calibrate.analysis.ranking.table import Candidate, Ranking, rank
+from calibrate.analysis.ranking.verdict import verdict
 from calibrate.errors import InputError
 from calibrate.experiment.run_folder.folder import Run
+
+_Tables = dict[str, list[pd.DataFrame]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +34,11 @@ class Results:
     weights : the weight of each term in each set
     notes : what to know before trusting the rest
     estimates : from `run` by least squares, each parameter with its standard error or interval
+    agreement : for each weight set, whether its first combination fits the measurements
+    fit : each combination's error and bias in each measurement, beside the sampling error
+    means : each measured mean, beside the first combination's fitted and held-out values
+    validation : with `validation = "stand"`, held-out errors beside those of a plain regression
+    sites : with stands, the site quality that each combination gives each of them
     """
 
     verdicts: Mapping[str, str]
@@ -37,78 +49,119 @@ class Results:
     weights: Mapping[str, Mapping[str, float]]
     notes: Sequence[str]
     estimates: pd.DataFrame | None = None
+    agreement: Mapping[str, str] = field(default_factory=dict)
+    fit: pd.DataFrame | None = None
+    means: pd.DataFrame | None = None
+    validation: pd.DataFrame | None = None
+    sites: pd.DataFrame | None = None
 
 
 def gather_results(runs: Sequence[Run]) -> Results:
     """Runs with other seeds add replicates; runs of other combinations add rows."""
     weights, baskets = _common_ground(runs)
-    terms = runs[0].study.scorer.terms
-    tables = [replicate_table(run) for run in runs]
-    notes = [note for run, table in zip(runs, tables, strict=True) for note in _notes(run, table)]
-    if all(table.empty for table in tables):
+    study = runs[0].study
+    by_run = [read_replicates(run) for run in runs]
+    if not any(by_run):
         raise InputError(
             f"{runs[0].folder}: no search has scored a tree yet; run the experiment first"
         )
-    replicates = pd.concat([table for table in tables if not table.empty], ignore_index=True)
-    # The same search in two folders counts once, at its longer budget.
-    longest_first = replicates.sort_values("evaluations", ascending=False, kind="stable")
-    replicates = longest_first.drop_duplicates(
-        ["rules", "weights", "seed", "replicate"]
-    ).sort_index()
+    notes = [note for own in map(remarks.notes_on_run, runs, by_run) for note in own]
+    finished = all(map(remarks.is_complete, runs, by_run))
+    replicates = _each_once([each for own in by_run for each in own])
 
-    rankings, verdicts = [], {}
-    by_rule: list[dict[str, Any]] = []
-    by_addition: list[dict[str, Any]] = []
-    for name, own in replicates.groupby("weights", sort=False):
-        # A search cut short counts only for a combination that has no whole one.
-        own = own[own["finished"] | ~own.groupby("rules")["finished"].transform("any")]
-        ranking, levels = rank(own, terms)
-        rankings.append(ranking)
-        verdicts[name] = verdict(
-            ranking, levels, own, finished=all(map(_is_complete, runs, tables))
-        )
-        rows = usefulness.rule_usefulness(ranking, levels, baskets, terms)
-        by_rule += [{"weights": name} | row for row in rows]
-        rows = usefulness.addition_usefulness(ranking, levels, baskets)
-        by_addition += [{"weights": name} | row for row in rows]
+    verdicts, agreements = {}, {}
+    tables: _Tables = defaultdict(list)
+    for name in dict.fromkeys(each.row["weights"] for each in replicates):
+        ranking = rank([each for each in replicates if each.row["weights"] == name], weights[name])
+        tables["ranking"].append(ranking.table)
+        _add_usefulness(tables, ranking, baskets)
+        for candidate in ranking.candidates:
+            _add_errors(tables, candidate)
+        winner, opening, closing = ranking.candidates[0], "", ""
+        notes += remarks.notes_on_winner(winner)
+        if (means := _means_of(winner)) is not None:
+            values = winner.best.best.evaluation.values
+            agreements[name], fits = judge(winner.best.run.study, winner.rules, values, means)
+            opening = "" if fits else agreements[name]
+            if (held_out := _held_out_means(winner, means)) is not None:
+                closing = validation.which_predicts_better(winner.rules, held_out)
+                keys = ["stand", "age", "measurement"]
+                lengths = held_out[held_out["measurement"] == validation.CROWN_LENGTH]
+                means = pd.concat([means, lengths[means.columns]], ignore_index=True)
+                means = means.merge(held_out[[*keys, "regression"]], how="left", on=keys)
+            tables["means"].append(_labelled(means.drop(columns=["size", "usual_error"]), winner))
+        sentences = [opening, verdict(ranking, finished=finished), closing]
+        verdicts[name] = " ".join(filter(None, [*sentences, remarks.doubts_on_targets(study)]))
+    terms = study.scorer.terms
     return Results(
         verdicts=verdicts,
-        ranking=pd.concat(rankings, ignore_index=True),
-        usefulness=pd.DataFrame(by_rule, columns=usefulness.RULE_COLUMNS),
-        additions=pd.DataFrame(by_addition, columns=usefulness.ADDITION_COLUMNS),
-        replicates=replicates.reset_index(drop=True),
+        agreement=agreements,
+        replicates=pd.DataFrame(each.row for each in replicates),
         weights={name: {term: weights[name].get(term, 0.0) for term in terms} for name in verdicts},
         notes=list(dict.fromkeys(notes)),
+        **{name: pd.concat(own, ignore_index=True) for name, own in tables.items()},
     )
 
 
-def _planned_searches(run: Run) -> int:
-    return len(run.study.spaces) * len(run.study.weights) * run.study.settings.search.replicates
+def _each_once(replicates: Sequence[Replicate]) -> list[Replicate]:
+    """The same search in two folders counts once, at its longer budget."""
+    kept: dict[tuple[Any, ...], Replicate] = {}
+    for each in replicates:
+        key = tuple(each.row[name] for name in ("rules", "weights", "seed", "replicate"))
+        kept[key] = max(kept.get(key, each), each, key=lambda one: one.row["evaluations"])
+    return list(kept.values())
 
 
-def _is_complete(run: Run, table: pd.DataFrame) -> bool:
-    return len(table) == _planned_searches(run) and bool(table["finished"].all())
+def _labelled(table: pd.DataFrame, candidate: Candidate) -> pd.DataFrame:
+    labels = {"rules": candidate.rules, "weights": candidate.best.row["weights"]}
+    return table.assign(**labels)[[*labels, *table.columns]]
 
 
-def _notes(run: Run, table: pd.DataFrame) -> list[str]:
-    notes = list(run.study.notes)
-    if simulated := sum(target.simulated for target in run.study.targets):
-        notes.insert(
-            0, f"{simulated} of {len(run.study.targets)} targets are simulated, not measured"
-        )
-    if not _is_complete(run, table):
-        finished = int(table["finished"].sum()) if len(table) else 0
-        notes.insert(
-            0, f"the run is unfinished: {finished} of {_planned_searches(run)} searches have ended"
-        )
-    elif not table["rescored"].all():
-        notes.append("some best fits are not rescored, so their losses may be lucky ones")
-    if len(table) and (lifeless := table.loc[table["best_status"] != "ok", "rules"].unique()).size:
-        notes.append(f"some searches of {', '.join(lifeless)} grew no tree that met every target")
-    if len(table) and table["failed"].any():
-        message = run.store.commonest_failure()
-        notes.append(f"{table['failed'].sum()} evaluations failed, most often with {message}")
-    return notes
+def _add_usefulness(tables: _Tables, ranking: Ranking, baskets: usefulness.Baskets) -> None:
+    terms = ranking.candidates[0].best.run.study.scorer.terms
+    judged = pd.DataFrame([each.terms for each in ranking.judged], columns=terms)
+    judged = judged.assign(loss=ranking.levels.loss, rules=ranking.table["rules"])
+    levels = ranking.levels if ranking.has_intervals else None
+    for name, columns, rows in (
+        (
+            "usefulness",
+            usefulness.RULE_COLUMNS,
+            usefulness.rule_usefulness(judged, levels, baskets, terms),
+        ),
+        (
+            "additions",
+            usefulness.ADDITION_COLUMNS,
+            usefulness.addition_usefulness(judged, levels, baskets),
+        ),
+    ):
+        labelled = [{"weights": ranking.table["weights"][0]} | row for row in rows]
+        tables[name].append(pd.DataFrame(labelled, columns=columns))
+
+
+def _means_of(candidate: Candidate) -> pd.DataFrame | None:
+    if (simulated := candidate.best.fitted.simulated) is None:
+        return None
+    held_out = candidate.held_out[0].simulated if candidate.held_out else None
+    return agreement.mean_table(candidate.best.run.study, simulated, held_out)
+
+
+def _held_out_means(candidate: Candidate, means: pd.DataFrame) -> pd.DataFrame | None:
+    study = candidate.best.run.study
+    if study.settings.search.validation != "stand" or not candidate.held_out:
+        return None
+    rows = validation.held_out_means(study, means)
+    return rows if rows["stand"].nunique() > 1 else None
+
+
+def _add_errors(tables: _Tables, candidate: Candidate) -> None:
+    if (means := _means_of(candidate)) is not None:
+        tables["fit"].append(_labelled(agreement.error_table(means), candidate))
+        if (held_out := _held_out_means(candidate, means)) is not None:
+            tables["validation"].append(_labelled(validation.validation_table(held_out), candidate))
+    study, sites = candidate.best.run.study, candidate.best.best.evaluation.score.sites
+    if study.site and sites is not None:
+        table = pd.DataFrame({"stand": study.scorer.individuals, study.site.parameter: sites})
+        tables["sites"].append(_labelled(table, candidate))
 
 
 def _common_ground(
@@ -118,18 +171,24 @@ def _common_ground(
 
     def question(run: Run) -> Any:
         loss = run.study.settings.loss.model_dump(exclude={"weights"})
-        return loss, [
-            (target.age, target.values, target.by_longest_path) for target in run.study.targets
-        ]
+        targets = [(each.age, each.values, each.by_longest_path) for each in run.study.targets]
+        errors = [cell.mean for cell in run.study.scorer.cells] if run.study.stands else []
+        return loss, targets, errors, run.study.stands, run.study.site is None
 
     first = runs[0]
     weights: dict[str, Mapping[str, float]] = {}
     fitted: dict[str, Run] = {}
+    folds = next((run.study.folds for run in runs if run.study.folds), {})
     for run in runs:
         if question(run) != question(first):
             raise InputError(
                 f"{run.folder}: has other targets or loss settings than {first.folder}, "
                 "so their losses cannot be ranked together; compare each by itself"
+            )
+        if run.study.folds and run.study.folds != folds:
+            raise InputError(
+                f"{run.folder}: holds out other targets than an earlier folder, so their held-out "
+                "losses cannot be ranked together; compare each by itself"
             )
         for name, own in run.weights().items():
             if any(

@@ -101,6 +101,11 @@ def check_experiment(experiment: str | Path) -> pd.DataFrame:
     for note in study.notes:
         warn(note)
     return pd.DataFrame(
-        {"target": each.label, "age": each.age or "by-height", **each.values}
+        {"target": each.label, "age": each.age or "by-height"}
+        | (
+            {"density_per_ha": each.density_per_ha, **each.measured}
+            if study.stands
+            else {**each.values}
+        )
         for each in study.targets
     )

@@ -13,7 +13,7 @@ from calibrate.formats.trees import read_tree
 from calibrate.loss.comparison import Comparison, Observer
 from calibrate.loss.density import Density
 from calibrate.loss.targets import Target, tree_values
-from calibrate.loss.weights import BALANCED, PAPER_TERMS, fixed_weights
+from calibrate.loss.weights import BALANCED, ERRORS, PAPER_TERMS, fixed_weights
 from calibrate.models.protocol import Stage
 from calibrate.tree import measurements
 from calibrate.tree.table import Tree
@@ -81,6 +81,7 @@ def score(
     """
     from calibrate.experiment.settings import beside, check_settings, read_settings
     from calibrate.experiment.space import with_settings
+    from calibrate.experiment.stand_setup import sets_of_stands
     from calibrate.experiment.study import plan_from_settings, with_targets
     from calibrate.models.registry import load_plugin
     from calibrate.models.sets import complete_set, load_set, with_values
@@ -104,14 +105,16 @@ def score(
     )
     document: dict[str, Any] = {"model": chosen.model, "rules": chosen.rules, "loss": loss}
     document["targets"] = [entry.model_dump() for entry in settings.targets]
+    if settings.stands:
+        document["stands"] = settings.stands.model_dump()
+        document["parameters"] = settings.parameters.model_dump(include={"bounds"})
     study = with_targets(plan_from_settings(check_settings(document, str(path)), path), path)
     term_weights = next(iter(study.weights.values())) or _fixed(BALANCED)
     with blaming(chosen.rules):
-        found = study.scorer.score(
-            study.model, {"": chosen}, term_weights, seeds=settings.search.seeds
-        )
+        sets = sets_of_stands(chosen, study.model, study.stands) or {"": chosen}
+        found = study.scorer.score(study.model, sets, term_weights, seeds=settings.search.seeds)
     if found.message:
-        warn(f"the tree is {found.status}, {found.message}")
+        warn(found.message if study.stands else f"the tree is {found.status}, {found.message}")
     squares = dict(zip(study.scorer.terms, found.terms, strict=True))
     return _weighted(squares, term_weights) | {"status": found.status}
 
@@ -126,6 +129,8 @@ def _fixed(weights: Weights) -> dict[str, float]:
             f"'{BALANCED}' weights come from a run's pilot sample; give --weights standard, "
             "or the numbers that the run printed, as --weights LH=0.1,LA=0.002"
         )
+    if weights == ERRORS:
+        raise InputError(f"'{ERRORS}' weights need a sample of trees; give --weights standard")
     return fixed_weights(weights)
 
 

@@ -4,17 +4,28 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from calibrate.errors import InputError, unknown_name
+from calibrate.formats.measurements.stand_columns import DENSITY_LIMITS_PER_HA
 from calibrate.formats.text import read_toml
 from calibrate.loss.scorer import OLDEST_AGE
 from calibrate.loss.targets import BY_HEIGHT, SPECIFIC_NEEDLE_AREA_M2_PER_KG
 from calibrate.models.protocol import YEAR_LIMIT
 from calibrate.models.registry import DEFAULT_MODEL
-from calibrate.search import DEFAULT_METHOD, METHODS
+from calibrate.search import DEFAULT_METHOD, METHOD_FOR_STANDS, METHODS
 
 _OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+_AsName = BeforeValidator(lambda value: str(value) if type(value) is int else value)
+_SPARSEST, _DENSEST = DENSITY_LIMITS_PER_HA
 Names = Annotated[list[str], _OneOrMore]
 
 
@@ -26,6 +37,8 @@ class TargetEntry(_Table):
     file: str
     age: Any = None
     tree: str = ""
+    stand: Annotated[str, _AsName] = ""
+    density_per_ha: float | None = Field(default=None, ge=_SPARSEST, le=_DENSEST)
     simulated: bool = False
     units: Any = None  # one unit for a scan or cylinders; for a table, a unit for each column
     columns: dict[str, str] = {}
@@ -63,10 +76,16 @@ class ParameterSettings(_Table):
     free: Names | None = None
     bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = {}
     fixed: dict[str, float] = {}
+    scale: dict[str, Literal["linear", "log"]] = {}
     per_tree: Names = []
     trees: dict[str, TreeSettings] = {}
     curves: dict[str, Any] = {}
     options: dict[str, Any] = {}
+
+
+class StandSettings(_Table):
+    site: Literal["from-height", "shared", "fixed"] = "from-height"
+    density: dict[str, Any] = {}  # a curve of trees per hectare by age, for each stand named
 
 
 class LossSettings(_Table):
@@ -86,7 +105,8 @@ class SearchSettings(_Table):
     seeds: int = Field(default=1, ge=1, le=1000)
     time_limit_s: float | None = Field(default=None, gt=0)
     from_start: bool | None = None
-    validation: Literal["none", "age", "tree"] = "none"
+    validation: Literal["none", "age", "tree", "stand"] = "none"
+    folds: int = Field(default=3, ge=2, le=100)
 
     @field_validator("method")
     @classmethod
@@ -105,6 +125,13 @@ class Settings(_Table):
     parameters: ParameterSettings = ParameterSettings()
     loss: LossSettings = LossSettings()
     search: SearchSettings = SearchSettings()
+    stands: StandSettings | None = None
+
+    @model_validator(mode="after")
+    def _choose_method(self) -> "Settings":
+        if self.stands and "method" not in self.search.model_fields_set:
+            self.search = self.search.model_copy(update={"method": METHOD_FOR_STANDS})
+        return self
 
 
 _TABLES: dict[str, type[_Table]] = {
@@ -113,6 +140,7 @@ _TABLES: dict[str, type[_Table]] = {
     "parameters": ParameterSettings,
     "loss": LossSettings,
     "search": SearchSettings,
+    "stands": StandSettings,
 }
 
 

@@ -9,15 +9,25 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from calibrate.errors import InputError, unknown_name
-from calibrate.experiment.settings import Settings, beside, read_settings
-from calibrate.experiment.space import Space, build_spaces
+from calibrate.errors import InputError, unknown_name, warn
+from calibrate.experiment import stand_setup
+from calibrate.experiment.settings import Settings, StandSettings, beside, read_settings
+from calibrate.experiment.space import Space, build_spaces, site_bounds
 from calibrate.experiment.target_files import load_targets
 from calibrate.formats.text import require_file
 from calibrate.loss.density import Density
 from calibrate.loss.scorer import Scorer
+from calibrate.loss.site import Site
+from calibrate.loss.stands import Stand, stands_of
 from calibrate.loss.targets import Target
-from calibrate.loss.weights import BALANCED, PAPER_TERMS, PAPER_WEIGHTS, TERMS, fixed_weights
+from calibrate.loss.weights import (
+    BALANCED,
+    ERRORS,
+    PAPER_TERMS,
+    PAPER_WEIGHTS,
+    TERMS,
+    fixed_weights,
+)
 from calibrate.models.protocol import Model
 from calibrate.models.registry import find_model, load_plugin
 from calibrate.models.sets import find_parameter, load_set
@@ -25,7 +35,11 @@ from calibrate.models.sets import find_parameter, load_set
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
-    """`weights` is None for a set that the pilot sample has yet to balance."""
+    """`weights` is None for a set that the pilot sample has yet to balance.
+
+    `site` is given where each stand's site is solved from its height. `also_recorded` names what
+    evaluations record besides what was measured.
+    """
 
     name: str
     settings: Settings
@@ -35,6 +49,8 @@ class Study:
     targets: tuple[Target, ...] = ()
     notes: tuple[str, ...] = ()
     scan_quality: Mapping[str, Any] = field(default_factory=dict)
+    site: Site | None = None
+    also_recorded: tuple[str, ...] = ()
 
     @property
     def model(self) -> Model:
@@ -47,28 +63,48 @@ class Study:
         return self.settings.start is not None if asked is None else asked
 
     @cached_property
+    def stands(self) -> dict[str, Stand]:
+        settings = self.settings.stands
+        return stands_of(self.targets, stand_setup.density_curves(settings)) if settings else {}
+
+    @cached_property
     def scorer(self) -> Scorer:
-        loss = self.settings.loss
+        loss, parameters = self.settings.loss, self.settings.parameters
         return Scorer(
             self.targets,
             Density(loss.density, loss.density_sigma_m),
-            individuals=bool(self.settings.parameters.per_tree or self.settings.parameters.trees),
+            individuals=bool(self.stands or parameters.per_tree or parameters.trees),
             oldest_age=loss.oldest_age,
+            specific_needle_area=loss.specific_needle_area,
+            stands=self.stands,
+            site=self.site,
+            also_recorded=self.also_recorded,
         )
 
+    @cached_property
     def folds(self) -> dict[str, frozenset[int]]:
         """For each fold of the validation, the numbers of the targets that it holds out."""
-        validation = self.settings.search.validation
+        validation, of_stand = self.settings.search.validation, self._stand_folds()
         folds: dict[str, set[int]] = {}
         for number, target in enumerate(self.targets if validation != "none" else ()):
-            by_age = validation == "age" and target.age is not None
-            name = (
-                f"age {target.age}"
-                if by_age
-                else target.individual or f"{number + 1}: {target.label}"
-            )
+            if validation == "stand":
+                name = f"fold {of_stand[target.stand]}"
+            elif validation == "age" and target.age is not None:
+                name = f"age {target.age}"
+            else:
+                name = target.individual or f"{number + 1}: {target.label}"
             folds.setdefault(name, set()).add(number)
         return {name: frozenset(numbers) for name, numbers in folds.items()}
+
+    def _stand_folds(self) -> dict[str, int]:
+        """Stands are dealt out by age and height, so that every fold has young and old ones."""
+
+        def size(name: str) -> tuple[int, float, str]:
+            stand = self.stands[name]
+            return stand.oldest_age, max(stand.heights_m.values(), default=0.0), name
+
+        in_order = enumerate(sorted(self.stands, key=size))
+        return {name: place % self.settings.search.folds + 1 for place, name in in_order}
 
 
 def plan_study(path: Path) -> Study:
@@ -93,17 +129,27 @@ def plan_from_settings(settings: Settings, path: Path) -> Study:
         named = settings.start and settings.start.replace("\\", "/")
         start = load_set(named, model=model.name, relative_to=path.parent)
     with _inside(path, "parameters"):
-        spaces = build_spaces(model, start, combinations, settings.parameters)
+        spaces = build_spaces(model, start, combinations, settings.parameters, settings.stands)
         for name in settings.parameters.per_tree:
             fitted = {free.parameter for space in spaces.values() for free in space.free}
             if find_parameter(model, name).name not in fitted:
                 raise InputError(f"{name} is in per_tree but is not fitted; free it")
+        site = None
+        if settings.stands and settings.stands.site == "from-height":
+            name = find_parameter(model, model.site_parameter).name
+            site = Site(name, *site_bounds(model, settings.parameters), model.site_tolerance)
+    with _inside(path, "search.validation"):
+        _check_validation(settings)
+    with _inside(path, "stands"):
+        stand_setup.density_curves(settings.stands or StandSettings())
     with _inside(path, "loss.weights"):
         weights = _weight_sets(settings, model)
     with _inside(path, "targets"):
         hashes = {entry.file: _hash(beside(path.parent, entry.file)) for entry in settings.targets}
     hashes |= {plugin: _hash(beside(path.parent, plugin)) for plugin in settings.plugins}
-    return Study(name=path.name, settings=settings, spaces=spaces, weights=weights, hashes=hashes)
+    return Study(
+        name=path.name, settings=settings, spaces=spaces, weights=weights, hashes=hashes, site=site
+    )
 
 
 def with_targets(plan: Study, path: Path) -> Study:
@@ -114,9 +160,19 @@ def with_targets(plan: Study, path: Path) -> Study:
         path.parent,
         observables={each.name: each.unit for each in plan.model.observables},
         specific_needle_area=settings.loss.specific_needle_area,
+        of_stands=settings.stands is not None or ERRORS in settings.loss.weights,
     )
     study = replace(plan, targets=tuple(loaded.targets), scan_quality=loaded.scan_quality)
-    terms, notes = study.scorer.terms, loaded.notes
+    notes = loaded.notes
+    if settings.stands:
+        with _inside(path, "stands"):
+            study = _with_stands(study, settings.stands, notes)
+    elif any(entry.stand or entry.density_per_ha for entry in settings.targets):
+        notes.append("stand and density_per_ha have no effect on the trees without [stands]")
+        warn(f"{path}: {notes[-1]}")
+    terms = study.scorer.terms
+    if ERRORS in settings.loss.weights:
+        notes += _notes_on_errors(study)
     for name, weights in study.weights.items():
         if weights is not None and not any(weights[term] for term in terms):
             raise InputError(
@@ -127,7 +183,7 @@ def with_targets(plan: Study, path: Path) -> Study:
         notes.append(
             f"left out of the loss, since no target can be scored by them: {', '.join(missing)}"
         )
-    if len(study.folds()) == 1:
+    if len(study.folds) == 1:
         left_out = settings.search.validation
         raise InputError(f"{path}: search.validation: there is only one {left_out} to leave out")
 
@@ -141,7 +197,7 @@ def with_targets(plan: Study, path: Path) -> Study:
     for name in sorted(settings.parameters.trees.keys() - study.scorer.individuals):
         unknown = unknown_name("tree", name, study.scorer.individuals)
         raise InputError(f"{path}: parameters.trees: {unknown}")
-    for fold, held_out in study.folds().items() if per_tree else ():
+    for fold, held_out in study.folds.items() if per_tree else ():
         seen = {each.individual for i, each in enumerate(study.targets) if i not in held_out}
         if len(seen) < len(study.scorer.individuals):
             raise InputError(
@@ -150,9 +206,48 @@ def with_targets(plan: Study, path: Path) -> Study:
             )
     spaces = {
         rules: space.per_tree(per_tree, study.scorer.individuals)
-        for rules, space in plan.spaces.items()
+        for rules, space in study.spaces.items()
     }
     return replace(study, spaces=spaces, notes=tuple(notes))
+
+
+def _with_stands(study: Study, settings: StandSettings, notes: list[str]) -> Study:
+    means, understood = stand_setup.as_stands(study.targets)
+    study = replace(study, targets=tuple(means))
+    model, stands = study.model, study.stands
+    stand_setup.check_stands(stands, settings)
+    notes += understood + stand_setup.density_notes(
+        next(iter(study.spaces.values())), model, stands
+    )
+    spaces = {name: stand_setup.in_stands(own, model, stands) for name, own in study.spaces.items()}
+    return replace(study, spaces=spaces)
+
+
+def _check_validation(settings: Settings) -> None:
+    validation = settings.search.validation
+    if validation == "stand" and not settings.stands:
+        raise InputError('"stand" needs stands; add a line [stands] to the experiment')
+    if validation == "tree" and (settings.stands or ERRORS in settings.loss.weights):
+        raise InputError(
+            'single trees cannot be left out of the means that are fitted; use "stand" or "age"'
+        )
+
+
+def _notes_on_errors(study: Study) -> list[str]:
+    means = [cell.mean for cell in study.scorer.cells if cell.mean]
+    notes = []
+    if assumed := list(dict.fromkeys(m.name.partition("[")[0] for m in means if m.is_assumed)):
+        notes.append(
+            f"no target shows how much {', '.join(assumed)} varies between trees, so the weights "
+            f"'{ERRORS}' assume a usual spread, and their loss has no natural scale; give single "
+            "trees, or columns n and NAME_sd"
+        )
+    if {"LAD", "BD"} & {*study.scorer.terms}:
+        notes.append(
+            f"the weights '{ERRORS}' leave out needle area density and branching, which have no "
+            "standard error"
+        )
+    return notes
 
 
 @contextmanager

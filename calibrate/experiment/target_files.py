@@ -9,6 +9,7 @@ import numpy as np
 
 from calibrate.errors import InputError, unknown_name
 from calibrate.experiment.settings import TargetEntry, beside
+from calibrate.experiment.stand_setup import complete_rows
 from calibrate.formats.clouds import is_cloud
 from calibrate.formats.measurements import read_measurements
 from calibrate.formats.text import require_file
@@ -40,8 +41,11 @@ def load_targets(
     *,
     observables: Mapping[str, str],
     specific_needle_area: float,
+    of_stands: bool = False,
 ) -> Loaded:
     """Read every target. `observables` gives the unit of each of the model's own columns.
+
+    With `of_stands`, a table's stands, densities and spreads are read too.
 
     Scans come last, so that a fault elsewhere shows before the long work.
     """
@@ -50,7 +54,9 @@ def load_targets(
     for number in sorted(range(len(entries)), key=lambda number: kinds[number] == SCAN):
         entry, path = entries[number], beside(folder, entries[number].file)
         if kinds[number] == TABLE:
-            found[number] = _from_table(entry, path, observables, specific_needle_area, loaded)
+            found[number] = _from_table(
+                entry, path, observables, specific_needle_area, of_stands, loaded
+            )
         else:
             tree = (
                 _read_cylinders(entry, path)
@@ -71,7 +77,13 @@ def load_targets(
         entry = entries[number]
         simulated = entry.simulated or "simulated" in Path(entry.file).name.lower()
         loaded.targets += [
-            replace(target, individual=entry.tree or target.individual, simulated=simulated)
+            replace(
+                target,
+                individual=entry.tree or target.individual,
+                simulated=simulated,
+                stand=entry.stand or target.stand,
+                density_per_ha=entry.density_per_ha or target.density_per_ha,
+            )
             for target in found[number]
         ]
     return loaded
@@ -120,6 +132,7 @@ def _from_table(
     path: Path,
     observables: Mapping[str, str],
     specific_needle_area: float,
+    of_stands: bool,
     loaded: Loaded,
 ) -> list[Target]:
     table = read_measurements(
@@ -129,15 +142,19 @@ def _from_table(
         where=entry.where,
         sheet=entry.sheet,
         extra=list(observables),
+        of_stands=of_stands,
     )
     for name, unit in observables.items():
         stated = (entry.units or {}).get(name) or split_header(entry.columns.get(name, ""))[1]
         if name in table.frame and stated not in (None, unit):
             kind = next((each for each in (LENGTH, AREA, MASS) if unit in each), {unit: 1.0})
-            table.frame[name] *= kind[unit] / per_base_unit(stated, kind, f"{path}: units.{name}")
+            factor = kind[unit] / per_base_unit(stated, kind, f"{path}: units.{name}")
+            for column in {name, f"{name}_sd"} & {*table.frame}:
+                table.frame[column] *= factor
             loaded.notes.append(f"{path.name}: converted {name} from {stated}")
+    frame = complete_rows(table.frame, path.name, entry.age) if of_stands else table.frame
     targets, notes = table_targets(
-        table.frame,
+        frame,
         path.name,
         age=entry.age,
         observables=list(observables),

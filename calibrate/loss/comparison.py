@@ -9,9 +9,17 @@ from typing import Any
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
-from calibrate.errors import InputError
+from calibrate.errors import InputError, raise_outside_cause
 from calibrate.loss.density import NO_NEEDLES, Density
-from calibrate.loss.targets import BRANCH_RADIUS, TERM_OF_MEASUREMENT, Target
+from calibrate.loss.means import Mean
+from calibrate.loss.targets import (
+    BRANCH_RADIUS,
+    NEEDLE_AREA,
+    NEEDLE_MASS,
+    SPECIFIC_NEEDLE_AREA_M2_PER_KG,
+    TERM_OF_MEASUREMENT,
+    Target,
+)
 from calibrate.models.protocol import Stage
 from calibrate.tree.crown import crown_radius_m
 from calibrate.tree.measurements import MEASUREMENTS, has_needles, length_share
@@ -30,8 +38,11 @@ class NotGiven(InputError):
 class Observer:
     """Measures a stage. Its tree is built once, and only if the model cannot answer itself."""
 
-    def __init__(self, stage: Stage) -> None:
-        self._stage = stage
+    def __init__(
+        self, stage: Stage, specific_needle_area: float = SPECIFIC_NEEDLE_AREA_M2_PER_KG
+    ) -> None:
+        self._stage, self._specific_needle_area = stage, specific_needle_area
+        self._known: dict[str, float] = {}
 
     @cached_property
     def tree(self) -> Tree:
@@ -40,9 +51,30 @@ class Observer:
         return self._stage.tree()
 
     def value(self, name: str) -> float:
+        if name not in self._known:
+            self._known[name] = self._measure(name)
+        return self._known[name]
+
+    def finite_value(self, name: str) -> float:
+        if not abs(value := self.value(name)) < 1e100:
+            raise FloatingPointError(f"the model gave {name} = {value}")
+        return value
+
+    def value_if_given(self, name: str) -> float:
+        """NaN where there is none: a model owes a value only where the loss needs it."""
+        try:
+            return float(self.finite_value(name))
+        except Exception as error:
+            raise_outside_cause(error)
+            return np.nan
+
+    def _measure(self, name: str) -> float:
         value = self._stage.observe(name)
         if value is not None:
             return value
+        if name == NEEDLE_MASS:
+            mass_kg = MEASUREMENTS[name](self.tree) if self._stage.tree else None
+            return mass_kg or self.value(NEEDLE_AREA) / self._specific_needle_area
         if self._stage.tree is None or name not in TERM_OF_MEASUREMENT:
             raise NotGiven(f"the model gives no {name} at age {self._stage.age}")
         if name == BRANCH_RADIUS:
@@ -130,10 +162,29 @@ class Comparison:
             by_path = quantity.name == _SHARES[True]
             shares = length_share(observer.tree, by_longest_path=by_path) if observer else 0.0
             return (shares - quantity.measured).ravel()
-        value = observer.value(quantity.name) if observer else 0.0
-        if not abs(value) < 1e100:
-            raise FloatingPointError(f"the model gave {quantity.name} = {value}")
-        return value - quantity.measured
+        return (observer.finite_value(quantity.name) if observer else 0.0) - quantity.measured
+
+
+class MeanComparison:
+    """As `Comparison`, for the `errors` weights: each mean's miss over its standard error.
+
+    The squares are averaged over the `count` means of the study, so that they add up to about 1
+    for a model that is right.
+    """
+
+    def __init__(self, means: Sequence[Mean], owner: int, count: int) -> None:
+        self._means, self._count = means, count
+        self.term = ["LA" if mean.name == NEEDLE_MASS else term_of(mean.name) for mean in means]
+        self.owner: Integers = np.full(len(means), owner)
+        # No tree at all is as far off as its size, even where the crown base is on the ground.
+        self.of_no_tree = np.array([-mean.size / mean.error for mean in means]) / count**0.5
+
+    def residuals(self, observer: Observer, unweighted: Collection[str] = ()) -> Floats:
+        misses = [
+            0.0 if term in unweighted else m.standard_miss(observer.finite_value(m.name))
+            for m, term in zip(self._means, self.term, strict=True)
+        ]
+        return np.array(misses) / self._count**0.5
 
 
 def term_of(name: str) -> str:

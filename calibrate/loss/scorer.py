@@ -1,4 +1,4 @@
-"""Growing a tree once and scoring it against every target on the way."""
+"""The loss of a parameter set: growing each individual's tree, and adding up its errors."""
 
 import math
 from collections import defaultdict
@@ -8,17 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrate.arrays import Floats
-from calibrate.errors import InputError
+from calibrate.arrays import Floats, Integers
 from calibrate.formats.parameter_sets import ParameterSet
-from calibrate.loss.comparison import Comparison, Observer, observable_scales
+from calibrate.loss.comparison import Comparison, MeanComparison, observable_scales
 from calibrate.loss.density import Density
-from calibrate.loss.targets import Target
-from calibrate.loss.weights import TERMS
-from calibrate.models.protocol import GrowthEnded, Model
+from calibrate.loss.means import Mean, means_of
+from calibrate.loss.meetings import Grower, Meeting, Met
+from calibrate.loss.site import Growth, Site, SiteSolver, height_miss
+from calibrate.loss.stands import Stand
+from calibrate.loss.targets import SPECIFIC_NEEDLE_AREA_M2_PER_KG, Target
+from calibrate.loss.weights import ERRORS, TERMS
+from calibrate.models.protocol import Model
 
 OLDEST_AGE = 100
-_STALLED_YEARS = 10
+# A tree that misses its stand's height by more than this has not reached it. A whorl is less.
+HEIGHT_MISSED_SHARE = 0.1
+_MOST_STANDS_NAMED = 8
 
 OK, ABANDONED, FAILED = "ok", "abandoned", "failed"
 
@@ -28,6 +33,7 @@ class Score(NamedTuple):
 
     `status` is ok, dead, oversize, stunted (it never reached a target's height), abandoned (its
     loss was already past the cutoff, and is a lower bound) or failed (the loss is infinite).
+    Stands are ok as long as one lives, and `message` names those that went wrong.
     """
 
     loss: float
@@ -35,28 +41,36 @@ class Score(NamedTuple):
     status: str
     message: str = ""
     residuals: Floats | None = None  # weighted
+    target_losses: Floats | None = None  # each target's part of the loss
+    simulated: Floats | None = None  # in the order of `Scorer.cells`; NaN where there is none
+    sites: Floats | None = None  # the solved site of each of `Scorer.individuals`, or NaN
 
 
-@dataclass(frozen=True)
-class _Meeting:
-    """When a simulated individual meets some targets: at an age, or else at a height."""
+class Cell(NamedTuple):
+    """A simulated value that every evaluation records, and the mean that it is to match."""
 
     individual: str
     age: int | None
-    height_m: float
-    comparison: Comparison
-    rows: slice
+    name: str
+    targets: Sequence[int]
+    mean: Mean | None
 
 
-class _Outcome(NamedTuple):
-    meeting: _Meeting
-    age: int
-    residuals: Floats
-    ending: tuple[str, str] | None = None  # status and message, if the tree never got there
+@dataclass(frozen=True)
+class _Layout:
+    """The meetings of each individual, and the term and the target of every residual."""
+
+    meetings: Mapping[str, Sequence[Meeting]]
+    term: Integers
+    owner: Integers
 
 
 class Scorer:
-    """The loss of a parameter set. With `individuals`, each named tree is grown by itself."""
+    """With `individuals`, each named tree is grown by itself.
+
+    With `stands`, each of those is a stand. With a `site` too, that is solved for every stand that
+    has a height. `also_recorded` names what to record besides what was measured.
+    """
 
     def __init__(
         self,
@@ -65,8 +79,13 @@ class Scorer:
         *,
         individuals: bool = False,
         oldest_age: int = OLDEST_AGE,
+        specific_needle_area: float = SPECIFIC_NEEDLE_AREA_M2_PER_KG,
+        stands: Mapping[str, Stand] | None = None,
+        site: Site | None = None,
+        also_recorded: Sequence[str] = (),
     ) -> None:
-        self._oldest_age = oldest_age
+        self._oldest_age, self._specific_needle_area = oldest_age, specific_needle_area
+        self.stands, self.site, self._target_count = stands or {}, site, len(targets)
         groups: dict[tuple[str, int | None, float], dict[int, Target]] = defaultdict(dict)
         named: dict[str, list[Target]] = defaultdict(list)
         for number, target in enumerate(targets):
@@ -77,16 +96,69 @@ class Scorer:
         self.individuals = tuple(named)
         scales = {individual: observable_scales(own) for individual, own in named.items()}
 
-        self._meetings: list[_Meeting] = []
-        terms: list[str] = []
-        for key, members in groups.items():
-            comparison = Comparison(members, density, scales[key[0]])
+        self.cells: list[Cell] = []
+        cells = []
+        all_means = means_of([list(members.values()) for members in groups.values()])
+        for ((individual, age, _), members), means in zip(groups.items(), all_means, strict=True):
+            if age is None:  # Its height only says when to compare.
+                means[:] = [mean for mean in means if mean.name != "height_m"]
+            by_name = {mean.name: mean for mean in means}
+            names = dict.fromkeys([*by_name, *also_recorded])
+            cells.append(slice(len(self.cells), len(self.cells) + len(names)))
+            self.cells += [Cell(individual, age, n, list(members), by_name.get(n)) for n in names]
+
+        by_tree = [Comparison(members, density, scales[key[0]]) for key, members in groups.items()]
+        self._mean_count = max(sum(map(len, all_means)) - self._solved_sites(), 1)
+        by_mean = [
+            MeanComparison(means, next(iter(members)), self._mean_count)
+            for members, means in zip(groups.values(), all_means, strict=True)
+        ]
+        found = [term for comparison in by_tree for term in comparison.term]
+        self.terms = tuple(term for term in dict.fromkeys([*TERMS, *found]) if term in found)
+        self._layouts = {
+            False: self._lay_out(list(groups), by_tree, cells),
+            True: self._lay_out(list(groups), by_mean, cells),
+        }
+
+    def _solved_sites(self) -> int:
+        return sum(bool(stand.heights_m) for stand in self.stands.values()) if self.site else 0
+
+    def _lay_out(
+        self,
+        keys: Sequence[tuple[str, int | None, float]],
+        comparisons: Sequence[Comparison | MeanComparison],
+        cells: Sequence[slice],
+    ) -> _Layout:
+        meetings: dict[str, list[Meeting]] = defaultdict(list)
+        terms: list[int] = []
+        for key, comparison, own in zip(keys, comparisons, cells, strict=True):
             rows = slice(len(terms), len(terms) + len(comparison.term))
-            self._meetings.append(_Meeting(*key, comparison, rows))
-            terms += comparison.term
-        self.terms = tuple(term for term in dict.fromkeys([*TERMS, *terms]) if term in terms)
-        self._term = np.array([self.terms.index(term) for term in terms], dtype=np.int64)
-        self._owner = np.concatenate([meeting.comparison.owner for meeting in self._meetings])
+            recorded = [cell.name for cell in self.cells[own]]
+            meetings[key[0]].append(Meeting(*key, comparison, rows, recorded, own))
+            terms += map(self.terms.index, comparison.term)
+        owner = np.concatenate([comparison.owner for comparison in comparisons])
+        return _Layout(dict(meetings), np.array(terms, dtype=np.int64), owner)
+
+    def owners(self, weights: Mapping[str, float]) -> Integers:
+        """The number of the target that each residual belongs to."""
+        return self._layouts[ERRORS in weights].owner
+
+    def measurement_count(self, weights: Mapping[str, float]) -> int:
+        """How many numbers a fit has to explain. Solving a site uses one up."""
+        layout = self._layouts[ERRORS in weights]
+        weighted = np.array([bool(weights.get(term)) for term in self.terms])[layout.term]
+        return max(int(weighted.sum()) - self._solved_sites() * bool(weights.get("LH")), 1)
+
+    def loss_of_no_tree(self, weights: Mapping[str, float]) -> float:
+        """The loss of an error of 100% in every measurement, which gives losses a scale."""
+        return sum(
+            weights.get(term, 0.0) * residual**2
+            for own in self._layouts[ERRORS in weights].meetings.values()
+            for meeting in own
+            for term, residual in zip(
+                meeting.comparison.term, meeting.comparison.of_no_tree.tolist(), strict=True
+            )
+        )
 
     def score(
         self,
@@ -103,94 +175,133 @@ class Scorer:
         `only` holds the numbers of the targets to count. Residuals are averaged over `seeds`
         trees, grown from consecutive seeds. Growth stops once the loss is past `cutoff`.
         """
+        layout = self._layouts[ERRORS in weights]
         term_weights = np.array([weights.get(term, 0.0) for term in self.terms])
         counted = (
-            np.ones(len(self._term)) if only is None else np.isin(self._owner, list(only)) * 1.0
+            np.ones(len(layout.term)) if only is None else np.isin(layout.owner, [*only]) * 1.0
         )
-        factors = np.sqrt(term_weights)[self._term] * counted
-        residuals, so_far = np.zeros(len(self._term)), 0.0
-        status, message, left = OK, "", len(self._meetings)
-        unweighted = [term for term in self.terms if not weights.get(term)]
-        for meeting, _, found, ending in self._meet_all(model, sets, counted, seeds, unweighted):
-            residuals[meeting.rows] += found / seeds
-            status, message = ending or (status, message)
+        factors = np.sqrt(term_weights)[layout.term] * counted
+        wanted = {
+            individual: kept
+            for individual, own in layout.meetings.items()
+            if (kept := [m for m in own if only is None or counted[m.rows].any()])
+        }
+        grower = self._grower(model, [term for term in self.terms if not weights.get(term)])
+        residuals = np.zeros(len(layout.term))
+        simulated, times_met = np.zeros((2, len(self.cells)))
+        growths: dict[str, Growth] = {}
+        endings: dict[str, tuple[str, str]] = {}
+        so_far, left, is_abandoned = 0.0, sum(map(len, layout.meetings.values())), False
+        for met in self._meet_all(grower, sets, wanted, seeds, growths):
+            meeting = met.meeting
+            residuals[meeting.rows] += met.residuals / seeds
+            simulated[meeting.cells] += np.divide(met.simulated, seeds)
+            times_met[meeting.cells] += 1
+            if met.ending:
+                endings[meeting.individual] = met.ending
             # The terms only grow with further targets, but an average over seeds could fall.
-            so_far += float(np.square(found * factors[meeting.rows]).sum())
+            so_far += float(np.square(met.residuals * factors[meeting.rows]).sum())
             left -= 1
-            if seeds == 1 and left and so_far > cutoff * (1 + 1e-9) and not ending:
-                status = ABANDONED
+            if seeds == 1 and left and so_far > cutoff * (1 + 1e-9) and not met.ending:
+                is_abandoned = True
                 break
-        terms = np.bincount(self._term, residuals**2 * counted, len(self.terms))
-        loss = float((terms * term_weights).sum())
-        return Score(loss, tuple(terms.tolist()), status, message, residuals * factors)
+        terms = np.bincount(layout.term, residuals**2 * counted, len(self.terms))
+        status, message = self._outcome(endings, growths, len(wanted))
+        sites = [growths[name].site if name in growths else np.nan for name in self.individuals]
+        return Score(
+            float((terms * term_weights).sum()),
+            tuple(terms.tolist()),
+            ABANDONED if is_abandoned else status,
+            message,
+            residuals * factors,
+            np.bincount(layout.owner, np.square(residuals * factors), self._target_count).astype(
+                float
+            ),
+            np.where(times_met, simulated, np.nan),
+            np.array(sites) if growths else None,
+        )
 
     def ages(self, model: Model, sets: Mapping[str, ParameterSet]) -> dict[int, int]:
         """The age at which the tree meets each target that it reaches, by the target's number."""
-        met = self._meet_all(model, sets, np.ones(len(self._term)), 1, self.terms)
+        grower, meetings = self._grower(model, self.terms), self._layouts[False].meetings
         return {
-            int(number): found.age
-            for found in met
-            if not found.ending
-            for number in found.meeting.comparison.owner
+            int(number): met.age
+            for individual, parameters in sets.items()
+            for met in grower.meet(parameters, meetings[individual])
+            if not met.ending
+            for number in met.meeting.comparison.owner
         }
+
+    def _grower(self, model: Model, unweighted: Collection[str]) -> Grower:
+        return Grower(model, unweighted, self._oldest_age, self._specific_needle_area)
 
     def _meet_all(
         self,
-        model: Model,
+        grower: Grower,
         sets: Mapping[str, ParameterSet],
-        counted: Floats,
+        meetings: Mapping[str, Sequence[Meeting]],
         seeds: int,
-        unweighted: Collection[str],
-    ) -> Iterator[_Outcome]:
-        for individual, parameters in sets.items():
-            meetings = [
-                meeting
-                for meeting in self._meetings
-                if meeting.individual == individual and counted[meeting.rows].any()
-            ]
-            for offset in range(seeds if meetings else 0):
-                yield from self._meet(
-                    model, replace(parameters, seed=parameters.seed + offset), meetings, unweighted
-                )
+        growths: dict[str, Growth],
+    ) -> Iterator[Met]:
+        """`growths` is filled with the first tree of each stand whose site was solved."""
+        names = list(meetings)
+        if self.site:
+            names.sort(key=lambda name: -self.stands[name].oldest_age)
+        solver = SiteSolver(self.site) if self.site else None
+        for name in names:
+            for offset in range(seeds):
+                parameters = replace(sets[name], seed=sets[name].seed + offset)
+                stand = self._as_met(name, meetings[name]) if solver else None
+                if solver and stand and stand.heights_m:
+                    growth = self._solve(solver, grower, stand, parameters, meetings[name])
+                    growths.setdefault(name, growth)
+                    yield from growth.scored
+                else:
+                    yield from grower.meet(parameters, meetings[name])
 
-    def _meet(
+    def _as_met(self, name: str, meetings: Sequence[Meeting]) -> Stand:
+        """The stand without the heights that are held out."""
+        stand, ages = self.stands[name], {meeting.age for meeting in meetings}
+        return replace(stand, heights_m={a: m for a, m in stand.heights_m.items() if a in ages})
+
+    def _solve(
         self,
-        model: Model,
+        solver: SiteSolver,
+        grower: Grower,
+        stand: Stand,
         parameters: ParameterSet,
-        meetings: list[_Meeting],
-        unweighted: Collection[str],
-    ) -> Iterator[_Outcome]:
-        """Yield each meeting's residuals as the tree grows, and how it ended if it never came."""
-        by_age = {meeting.age: meeting for meeting in meetings if meeting.age is not None}
-        by_height = sorted((m for m in meetings if m.age is None), key=lambda m: -m.height_m)
-        years = max([*by_age, self._oldest_age if by_height else 0])
-        age, tallest_m, taller_at = 0, 0.0, 0
-        try:
-            for stage in model.grow(parameters, years):
-                age, observer = stage.age, Observer(stage)
-                if age in by_age:
-                    meeting = by_age.pop(age)
-                    yield _Outcome(meeting, age, meeting.comparison.residuals(observer, unweighted))
-                if by_height:
-                    height_m = observer.value("height_m")
-                    # This year is the nearest if the next, at the same pace, would be further off.
-                    reach_m = height_m + max(height_m - tallest_m, 0) / 2 * (tallest_m > 0)
-                    while age and by_height and by_height[-1].height_m <= reach_m:
-                        meeting = by_height.pop()
-                        yield _Outcome(
-                            meeting, age, meeting.comparison.residuals(observer, unweighted)
-                        )
-                    if height_m > tallest_m:
-                        tallest_m, taller_at = height_m, age
-                if not by_age and (not by_height or age - taller_at >= _STALLED_YEARS):
-                    break
-            if by_age:
-                raise InputError(f"the model gave no stage at age {min(by_age)}")
-            ending = ("stunted", f"only {tallest_m:.2f} m tall at age {age}")
-        except GrowthEnded as error:
-            ending = (error.status, f"after year {age}: {error}")
-        # Worse than having no tree at all, and the more so the further it fell short.
-        for meeting in [*by_age.values(), *by_height]:
-            reached = age / meeting.age if meeting.age else tallest_m / (meeting.height_m or 1.0)
-            residuals = meeting.comparison.of_no_tree * math.sqrt(2 - min(reached, 1))
-            yield _Outcome(meeting, age, residuals, ending)
+        meetings: Sequence[Meeting],
+    ) -> Growth:
+        assert self.site is not None
+        name = self.site.parameter
+
+        def grow(site: float) -> Growth:
+            heights_m: dict[int, float] = {}
+            on_site = replace(parameters, values=parameters.values | {name: site})
+            scored = list(grower.meet(on_site, meetings, heights_m))
+            has_heights = heights_m.keys() >= stand.heights_m.keys()
+            ending = next((met.ending[0] for met in scored if met.ending and not has_heights), "")
+            return Growth(site, heights_m, ending, scored)
+
+        return solver.solve(stand, parameters.values[name], grow)
+
+    def _outcome(
+        self, endings: Mapping[str, tuple[str, str]], growths: Mapping[str, Growth], grown: int
+    ) -> tuple[str, str]:
+        status, message = [(OK, ""), *endings.values()][-1]
+        if not self.stands:
+            return status, message
+        troubles = [f"stand {name} is {how} {why}" for name, (how, why) in endings.items()]
+        for name, growth in growths.items():
+            stand = self._as_met(name, [met.meeting for met in growth.scored])
+            if name not in endings and abs(height_miss(stand, growth)) > HEIGHT_MISSED_SHARE:
+                age = max(stand.heights_m)
+                troubles.append(
+                    f"no site brings stand {name} to its height of {stand.heights_m[age]:.3g} m, "
+                    f"and its tree is {growth.heights_m[age]:.3g} m"
+                )
+        if len(troubles) > _MOST_STANDS_NAMED:
+            troubles[_MOST_STANDS_NAMED:] = [
+                f"and {len(troubles) - _MOST_STANDS_NAMED} more stands"
+            ]
+        return status if len(endings) == grown else OK, "; ".join(troubles)

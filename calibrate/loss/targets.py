@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
-from calibrate.errors import InputError
+from calibrate.errors import InputError, warn
 from calibrate.models.protocol import YEAR_LIMIT
 from calibrate.tree.measurements import MEASUREMENTS, has_needles
 from calibrate.tree.table import Tree
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 SPECIFIC_NEEDLE_AREA_M2_PER_KG = 13.4  # Median of Vanninen and Mäkelä (2005), dry mass.
 BY_HEIGHT = "by-height"
+NEEDLE_AREA, NEEDLE_MASS = "needle_area_m2", "needle_mass_kg"
 # The crown radius of a tree without needles. The simulated tree is then measured likewise.
 BRANCH_RADIUS = "branch_radius_m"
 TERM_OF_MEASUREMENT = {
@@ -31,7 +32,7 @@ TERM_OF_MEASUREMENT = {
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Target:
-    """One measured tree.
+    """One measured tree, or the mean of several.
 
     Attributes
     ----------
@@ -42,6 +43,9 @@ class Target:
     tree : its cylinders, if it has any
     by_longest_path : compare branching orders as a scan sees them, not as the buds made them
     simulated : whether it is itself the output of a model
+    weighed_kg : the dry mass of its needles, if they were weighed
+    stand, density_per_ha : the stand that it grew in, and the trees on a hectare at its age
+    counts, spreads : for a mean, the number of trees and their standard deviation, by measurement
     """
 
     label: str
@@ -51,6 +55,19 @@ class Target:
     tree: Tree | None = None
     by_longest_path: bool = False
     simulated: bool = False
+    weighed_kg: float | None = None
+    stand: str = ""
+    density_per_ha: float | None = None
+    counts: Mapping[str, int] = field(default_factory=dict)
+    spreads: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def measured(self) -> dict[str, float]:
+        """Its values, with weighed needles as the mass that they are."""
+        if self.weighed_kg is None:
+            return dict(self.values)
+        others = {name: value for name, value in self.values.items() if name != NEEDLE_AREA}
+        return others | {NEEDLE_MASS: self.weighed_kg}
 
 
 def whole_age(age: float, place: str) -> int:
@@ -103,15 +120,28 @@ def table_targets(
             usable = bool(values) and years is not None
             whole = whole_age(years, label) if values and years is not None else None
         if usable:
-            targets.append(
-                Target(label=label, age=whole, values=values, individual=known.get("tree", ""))
+            target = Target(
+                label=label,
+                age=whole,
+                values=values,
+                individual=known.get("tree", ""),
+                weighed_kg=known.get(NEEDLE_MASS),
+                stand=known.get("stand", ""),
+                density_per_ha=known.get("density_per_ha"),
             )
+            targets.append(_with_sample(target, known))
         else:
             unusable.append(str(row))
     needed = "a height and one more measurement" if age == BY_HEIGHT else "an age and a measurement"
     if not targets:
         raise InputError(f"{source}: has no usable measurement; a row needs {needed}")
     notes = []
+    if isinstance(age, int | float) and "age" in frame and (frame["age"].dropna() != age).any():
+        notes.append(
+            f"{source}: its own age column is used, and age = {age:g} serves only rows without "
+            'one; to use it for all, add columns = { age = "" }'
+        )
+        warn(notes[-1])
     if unusable:
         listed = ", ".join(unusable[:5]) + ", ..." * (len(unusable) > 5)
         notes.append(f"{source}: left out {len(unusable)} row(s) that lack {needed}: {listed}")
@@ -123,6 +153,17 @@ def table_targets(
     if converted:
         notes.append(
             f"{source}: needle area of {converted} row(s) is needle mass times "
-            f"{specific_needle_area:g} m2/kg"
+            f"{specific_needle_area:g} m2/kg wherever an area is compared"
         )
     return targets, notes
+
+
+def _with_sample(target: Target, cells: Mapping[str, Any]) -> Target:
+    """A row with `n` or a `NAME_sd` is the mean of a sample."""
+    names = dict.fromkeys([*target.values, *target.measured])
+    columns = {name: f"{name.partition('[')[0]}_sd" for name in names}
+    return replace(
+        target,
+        counts=dict.fromkeys(names, int(cells["n"])) if "n" in cells else {},
+        spreads={name: cells[column] for name, column in columns.items() if column in cells},
+    )

@@ -10,14 +10,28 @@ from calibrate.models.protocol import Observable
 PAPER_TERMS = ("LH", "LA", "LAD", "CW", "BD")
 TERMS = {
     "LH": "height",
-    "LA": "needle area",
+    "LA": "amount of needles",
     "LAD": "needle area density",
     "CW": "crown radius",
     "BD": "length by branching order",
     "DBH": "diameter at breast height",
     "CB": "crown base",
 }
+# For the heading of a column. The last three are sums of terms.
+SHORT_NAMES = {
+    "LH": "height",
+    "LA": "needles",
+    "LAD": "density",
+    "CW": "width",
+    "BD": "orders",
+    "CB": "crown base",
+    "ALL": "all",
+    "SIZE": "size",
+    "CROWN": "crown",
+}
 BALANCED = "balanced"
+# A set of weights that holds this key compares means, each over its standard error.
+ERRORS = "errors"
 # Sievänen et al. (2018), below Eq. 12.
 PAPER_WEIGHTS = {
     "standard": (0.05, 0.002, 0.11, 10.0, 10.0),
@@ -32,9 +46,11 @@ def fixed_weights(
     """A weight for every term, from the name of a paper's set or from a table of one's own."""
     own_terms = {observable.name: observable.weight for observable in observables}
     weights = dict.fromkeys([*TERMS, *own_terms], 0.0)
+    if choice == ERRORS:  # A crown's shape has no standard error.
+        return dict.fromkeys([*weights, ERRORS], 1.0) | {"LAD": 0.0, "BD": 0.0}
     if isinstance(choice, str):
         if choice not in PAPER_WEIGHTS:
-            raise InputError(unknown_name("weights", choice, [*PAPER_WEIGHTS, BALANCED]))
+            raise InputError(unknown_name("weights", choice, [*PAPER_WEIGHTS, BALANCED, ERRORS]))
         return weights | dict(zip(PAPER_TERMS, PAPER_WEIGHTS[choice], strict=True)) | own_terms
     for term, weight in choice.items():
         if term not in weights:

@@ -20,6 +20,7 @@ def register_function(
     observables: Sequence[Observable] = (),
     stochastic: bool = False,
     own_folder: bool = False,
+    site_parameter: str = "",
 ) -> Model:
     """Make a function a model that every command knows by `name`.
 
@@ -34,6 +35,8 @@ def register_function(
     stochastic : `grow` also takes `seed=`, its only source of randomness
     own_folder : call `grow` each time in a new, empty working folder, as a program with fixed
         file names needs
+    site_parameter : the parameter for the quality of a site, which `[stands]` reads from each
+        stand's height. A parameter named `density_per_ha` is given the stand's density.
 
     Returns
     -------
@@ -51,6 +54,7 @@ def register_function(
     model = _FunctionModel(partial(call_in_own_folder, grow) if own_folder else grow)
     model.name, model.stochastic = name, stochastic
     model.parameters, model.observables = tuple(parameters), tuple(observables)
+    model.site_parameter = site_parameter
     register_model(model)
     return model
 

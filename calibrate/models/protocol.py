@@ -3,15 +3,17 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Literal
 
 from calibrate.errors import InputError, unknown_name
-from calibrate.formats.parameter_sets import ParameterSet
+from calibrate.formats.parameter_sets import Knots, ParameterSet
 from calibrate.tree.table import Tree
 
 YEAR_LIMIT = 500
+DENSITY_PARAMETER = "density_per_ha"
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Parameter:
     limits : the range outside which a value is refused
     unit, description : for people
     symbol : the paper's name for it, accepted wherever `name` is
-    whole : it counts something, so it is a whole number and is never fitted
+    whole : it counts something, so it takes only whole numbers
     stepwise : it acts through rounding, so the loss has no slope along it
     curve : the curve that it shapes; setting it discards knots imported for that curve
     """
@@ -95,6 +97,16 @@ class Model(ABC):
 
     A model that reads or writes files under fixed names sets `own_folder`. Each of its trees is
     then grown with a new, empty folder as the working directory.
+
+    Attributes
+    ----------
+    site_parameter : the parameter that stands for the quality of a site, for `[stands]`
+    site_tolerance : the share by which a tree may miss its stand's height when that is solved.
+        A chaotic model's height jumps about, and cannot be brought closer than its jumps.
+    stand_bounds : bounds of the site parameter, if it has none, and of the settings that are
+        fitted only to stands
+    levers : for each measurement, the settings that move it most. They are suggested to the
+        user when a fit misses that measurement.
     """
 
     name: str
@@ -103,6 +115,10 @@ class Model(ABC):
     stochastic: bool = False
     own_folder: bool = False
     default_years: int = 20
+    site_parameter: str = ""
+    site_tolerance: float = 1e-5
+    stand_bounds: Mapping[str, tuple[float, float]] = MappingProxyType({})
+    levers: Mapping[str, Sequence[str]] = MappingProxyType({})
 
     @abstractmethod
     def grow(self, parameters: ParameterSet, years: int) -> Iterator[Stage]:
@@ -134,6 +150,22 @@ class Model(ABC):
     def uses(self, rules: str, name: str) -> bool:
         """Whether a parameter can affect a combination's tree."""
         return True
+
+    def simpler(self, rules: str) -> Mapping[str, Mapping[str, float]]:
+        """Each combination with one rule fewer, and the values at which that rule does least.
+
+        A fit of the simpler one, with those values, is then tried as a fit of this one.
+        """
+        return {}
+
+    def in_stand(self, parameters: ParameterSet, density: Knots) -> ParameterSet | None:
+        """The set for a stand with these trees per hectare by age; None if density has no effect.
+
+        Unless this is overridden, a parameter named `density_per_ha` gets the latest density.
+        """
+        if DENSITY_PARAMETER not in parameters.values:
+            return None
+        return replace(parameters, values=parameters.values | {DENSITY_PARAMETER: density[-1][1]})
 
     def built_in_sets(self) -> Mapping[str, ParameterSet]:
         """Named sets, the default first. What a set leaves out takes the parameter's default."""

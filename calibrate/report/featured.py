@@ -15,6 +15,7 @@ from calibrate.experiment.study import Study
 from calibrate.tree.table import Tree
 
 MOST_FITS, MOST_INDIVIDUALS, MOST_TARGET_TREES, MOST_AGES = 3, 12, 8, 4
+MOST_STANDS = 30
 _Item = TypeVar("_Item")
 
 
@@ -57,7 +58,10 @@ def grow_featured(study: Study, label: str, fit: Fit) -> Featured:
     owners = [study.targets[number].individual for number in drawn]
     names = [name for name in dict.fromkeys([*owners, *fit.sets]) if name in fit.sets]
     individuals = []
-    for name in names[:MOST_INDIVIDUALS]:
+    if study.stands and not drawn:
+        names.sort(key=lambda name: -study.stands[name].oldest_age)
+        names = _spread(names, MOST_STANDS)
+    for name in names[: MOST_STANDS if study.stands else MOST_INDIVIDUALS]:
         ages = meeting_ages(study, name, fit.sets[name])
         if drawn:
             tree_ages = [ages[number] for number in drawn if number in ages]
@@ -83,6 +87,13 @@ def tree_views(study: Study, featured: Sequence[Featured]) -> list[View]:
         views.append(View(f"{target.label}, {age}", panes))
     if views:
         return views
+    if study.stands:
+        shown = [grown for grown in featured[0].individuals if grown.trees]
+        panes = [
+            _pane(grown, max(grown.trees), f"stand {grown.individual}")
+            for grown in _spread(shown[::-1], MOST_AGES)
+        ]
+        return [View(featured[0].label, panes)] if panes else []
     for each in featured:
         for grown in each.individuals:
             if grown.trees:

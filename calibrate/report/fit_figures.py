@@ -9,31 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from calibrate.arrays import Floats
-from calibrate.experiment.execution.calibration import SEARCH
+from calibrate.experiment.execution.attempts import Attempt, best_of
 from calibrate.experiment.run_folder.folder import Run
-from calibrate.experiment.run_folder.store import Key
 from calibrate.experiment.study import Study
 from calibrate.report.featured import Featured, View
 from calibrate.report.panels import COLOURS, GREY, INK, Sheet, shortened
 from calibrate.report.tree_figure import draw_tree
+from calibrate.words import name_with_unit
 
 _MOST_DRAWN_VIEWS = 3
-_QUANTITIES = {
-    "height_m": "height (m)",
-    "needle_area_m2": "needle area (m²)",
-    "dbh_cm": "diameter at breast height (cm)",
-    "crown_base_m": "crown base (m)",
-    "crown_radius_m": "crown radius (m)",
-    "branch_radius_m": "crown radius by branches (m)",
-}
-_UNIT_ENDINGS = ("m", "cm", "m2", "cm2", "g", "kg")
-
-
-def quantity_label(name: str) -> str:
-    words, _, unit = name.rpartition("_")
-    if words and unit in _UNIT_ENDINGS:
-        return _QUANTITIES.get(name, f"{words.replace('_', ' ')} ({unit.replace('2', '²')})")
-    return name.replace("_", " ")
 
 
 def trees_figure(views: Sequence[View]) -> Sheet:
@@ -79,12 +63,12 @@ def growth_figure(
     sheet = Sheet("growth", len(by_age) + len(by_position))
     drawn = []
     for name in by_age:
-        label = quantity_label(name)
+        label = name_with_unit(name)
         drawn.append(sheet.panel(f"{label} by age", x="age (years)", y=label))
         _draw_by_age(drawn[-1], name, study, featured)
     kind = "simulated target" if all(target.simulated for target in study.targets) else "target"
     for name in by_position:
-        label = quantity_label(name)
+        label = name_with_unit(name)
         drawn.append(
             sheet.panel(f"{label}, fit against target", title=label, x=kind, y="simulated fit")
         )
@@ -102,7 +86,8 @@ def _draw_by_age(axes: Axes, name: str, study: Study, featured: Sequence[Feature
                 values = grown.values[name].dropna()
                 label = f"{shortened(each.label, 2)}, simulated"
                 marker = "." if len(values) < 5 else ""
-                axes.plot(values.index, values, color=colour, marker=marker, label=label)
+                width = 0.7 if study.stands else None
+                axes.plot(values.index, values, color=colour, marker=marker, label=label, lw=width)
                 if len(values) and grown.ending:
                     axes.plot(values.index[-1], values.iloc[-1], "x", color=colour, ms=7)
     met_at = {n: age for grown in featured[0].individuals for n, age in grown.ages.items()}
@@ -156,10 +141,13 @@ def curve_table(run: Run, featured: Sequence[Featured]) -> pd.DataFrame:
     for each in featured:
         rules, weights = each.fit.key.rules, each.fit.key.weights
         for replicate in range(1, study.settings.search.replicates + 1):
-            best = run.store.best(Key(SEARCH, rules, weights, replicate))
-            for grown in each.individuals if best else ():
+            best = best_of(run, Attempt(rules, weights, replicate))
+            # Stands share their curves.
+            for grown in each.individuals[: 1 if study.stands else None] if best else ():
                 assert best is not None
-                parameters = study.spaces[rules].set_for(best.values, grown.individual, 0)
+                parameters = study.spaces[rules].set_for(
+                    best.evaluation.values, grown.individual, 0
+                )
                 place = rules, weights, replicate, grown.individual
                 for title, knots in study.model.shaped_curves(parameters).items():
                     rows += [(*place, title, x, y) for x, y in knots]

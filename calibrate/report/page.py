@@ -11,14 +11,14 @@ import tomli_w
 from calibrate.analysis.diagnostics import diagnosis as diagnoses
 from calibrate.analysis.fit.estimates import has_estimates, parameter_estimates
 from calibrate.analysis.ranking.intervals import CONFIDENCE
-from calibrate.analysis.ranking.replicates import LATE_GAIN
 from calibrate.analysis.results import Results, gather_results
 from calibrate.atomic import write_text
 from calibrate.errors import raise_outside_cause
-from calibrate.experiment.execution.calibration import JITTER, RESCORINGS, search_jobs
+from calibrate.experiment.execution.calibration import search_jobs
 from calibrate.experiment.run_folder.folder import Run
-from calibrate.loss.weights import TERMS
-from calibrate.report import diagnosis_figures, featured, ranking_figures, tables
+from calibrate.loss.weights import SHORT_NAMES, TERMS
+from calibrate.report import diagnosis_figures, featured, fit_tables, ranking_figures, tables
+from calibrate.report.agreement_figure import agreement_figure
 from calibrate.report.fit_sections import fitted_trees, fitted_values
 from calibrate.report.output import Output
 from calibrate.report.panels import figure_style
@@ -87,7 +87,19 @@ def _searches(run: Run, results: Results, output: Output) -> dict[str, Any]:
         weight_sets.append(
             {
                 "name": name,
-                "verdict": results.verdicts[name],
+                "verdict": fit_tables.whole_verdict(results, name),
+                "fit_tables": [
+                    (title, tables.Table(rows))
+                    for title, rows in fit_tables.titled_rows(results, name)
+                ],
+                "agreement": output.figure(
+                    agreement_figure(
+                        results,
+                        name,
+                        f"agreement{f'-{number + 1}' * bool(number)}",
+                        bool(run.study.site),
+                    )
+                ),
                 "ranking_panel": rankings[number],
                 "ranking": tables.ranking_table(ranking),
                 "usefulness_panel": next(worths) if len(usefulness) else None,
@@ -97,21 +109,18 @@ def _searches(run: Run, results: Results, output: Output) -> dict[str, Any]:
                 "terms": tables.terms_table(ranking, dict(results.weights[name])),
             }
         )
-    counts = results.replicates[
-        ["converged", "rescored", "evaluations", "not_grown", "failed"]
-    ].sum()
+    counts = results.replicates[["converged", "evaluations", "not_grown", "failed"]].sum()
     weighted = [term for own in results.weights.values() for term in own if own[term]]
     return {
         "weight_sets": weight_sets,
         "convergence": output.figure(ranking_figures.convergence_figure(results, convergence)),
         "counts": {"searches": len(results.replicates), **counts.astype(int).to_dict()},
-        "term_names": {term: meaning for term, meaning in TERMS.items() if term in weighted},
-        "method": {
-            "confidence": f"{CONFIDENCE:.0%}",
-            "jitter": f"{JITTER:.1%}",
-            "rescorings": RESCORINGS,
-            "late_gain": f"{LATE_GAIN:.0%}",
+        "term_names": {
+            SHORT_NAMES.get(term, term): f"{meaning} ({term})"
+            for term, meaning in TERMS.items()
+            if term in weighted
         },
+        "confidence": f"{CONFIDENCE:.0%}",
     }
 
 
@@ -149,6 +158,7 @@ def _repetition(run: Run, output: Output) -> dict[str, Any]:
     ]
     settings["parameters"] = study.settings.parameters.model_dump(exclude_defaults=True)
     quality = pd.DataFrame({"scan": name, **own} for name, own in study.scan_quality.items())
+    quality = quality.drop(columns="doubts", errors="ignore")  # They are among the notes.
     return {
         "study": study,
         "simulated": sum(target.simulated for target in study.targets),

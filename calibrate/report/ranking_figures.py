@@ -6,9 +6,9 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 
 from calibrate.analysis.results import Results
-from calibrate.experiment.execution.calibration import SEARCH
+from calibrate.experiment.execution.attempts import Attempt, searches_of
 from calibrate.experiment.run_folder.folder import Run
-from calibrate.experiment.run_folder.store import Key
+from calibrate.loss.weights import SHORT_NAMES
 from calibrate.report import panels
 from calibrate.report.panels import COLOURS, CONTRAST, GREY, INK, MAIN, PALE, Sheet
 
@@ -73,7 +73,7 @@ def usefulness_figure(results: Results) -> Sheet | None:
 
 def terms_figure(results: Results) -> Sheet:
     terms = list(next(iter(results.weights.values())))
-    columns = min(len(terms), 5) if max(map(len, terms)) <= 4 else 2
+    columns = min(len(terms), 3) if max(map(len, terms)) <= 4 else 2
     sheet = _combinations_sheet("terms", results, legend_rows=-(-len(terms) // columns))
     for weights in results.verdicts:
         ranking = of_weights(results.ranking, weights)
@@ -91,7 +91,7 @@ def terms_figure(results: Results) -> Sheet:
                     hatch=_HATCHES[number // len(COLOURS) % len(_HATCHES)],
                     edgecolor="white",
                     linewidth=0.4,
-                    label=panels.shortened(term, 1.6),
+                    label=panels.shortened(SHORT_NAMES.get(term, term), 1.6),
                 )
                 axes.add_collection(bars)
                 start = end
@@ -106,7 +106,9 @@ def convergence_table(run: Run, results: Results) -> pd.DataFrame:
     rows = []
     for search in results.replicates.to_dict("records"):
         name = search["rules"], search["weights"], search["replicate"]
-        numbers, losses = np.array(run.store.losses(Key(SEARCH, *name))).T
+        if not (scored := run.store.losses(searches_of(run, Attempt(*name))[0].key)):
+            continue
+        numbers, losses = np.array(scored).T
         lowest = np.minimum.accumulate(losses)
         steps = {
             int(numbers[i]) + 1: lowest[i] for i in np.flatnonzero(np.diff(lowest, prepend=np.inf))

@@ -10,6 +10,7 @@ import pandas as pd
 from calibrate.analysis.diagnostics.diagnosis import Diagnosis
 from calibrate.analysis.ranking.intervals import CONFIDENCE
 from calibrate.experiment.study import Study
+from calibrate.loss.weights import SHORT_NAMES
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def worth_table(table: pd.DataFrame, down: str, across: str) -> Table:
     for row in table.to_dict("records"):
         interval = "" if pd.isna(row["low"]) else f" ({row['low']:z.0f} to {row['high']:z.0f})"
         cells = rows.setdefault(row[down], {down.capitalize(): row[down]})
-        cells[row[across]] = f"{row['usefulness']:z.0f}{interval}"
+        cells[SHORT_NAMES.get(row[across], row[across])] = f"{row['usefulness']:z.0f}{interval}"
     return Table(list(rows.values()))
 
 
@@ -77,9 +78,10 @@ def terms_table(ranking: pd.DataFrame, weights: dict[str, float]) -> Table:
                 for term in terms
             ]
         )
-    rows = [{"Rules": "weight"} | {term: f"{weights[term]:g}" for term in terms}]
+    names = {term: SHORT_NAMES.get(term, term) for term in terms}
+    rows = [{"Rules": "weight"} | {names[term]: f"{weights[term]:g}" for term in terms}]
     for row in ranking.to_dict("records"):
-        rows.append({"Rules": row["rules"]} | {term: number(row[term], 2) for term in terms})
+        rows.append({"Rules": row["rules"]} | {names[term]: number(row[term], 2) for term in terms})
     return Table(rows, marked=[True])
 
 
@@ -142,6 +144,8 @@ def target_frame(study: Study) -> pd.DataFrame:
     for target in study.targets:
         row: dict[str, Any] = {"target": target.label, "simulated": target.simulated}
         row |= {"tree": target.individual, "age": target.age or "by-height", "position": ""}
+        if study.stands:
+            row |= {"stand": target.stand, "density_per_ha": target.density_per_ha}
         for name, value in target.values.items():
             quantity, _, position = name.removesuffix("]").partition("[")
             row |= {quantity: value, "position": position or row["position"]}

@@ -8,10 +8,12 @@ import pandas as pd
 
 from calibrate.analysis.ranking.intervals import CONFIDENCE
 from calibrate.analysis.results import Results
+from calibrate.loss.weights import SHORT_NAMES, TERMS
+from calibrate.report import fit_tables
+from calibrate.report.result_tables import TABLES
 
 _WIDTH = 100
-_MOST_TERMS_SHOWN = 7  # More would not fit a terminal; ranking.csv has them all.
-_TABLES = ("ranking", "usefulness", "additions", "replicates")
+_MOST_TERMS_SHOWN = 5  # More would not fit a terminal; ranking.csv has them all.
 
 
 def describe(results: Results) -> str:
@@ -24,10 +26,10 @@ def describe(results: Results) -> str:
 
 def as_json_text(results: Results) -> str:
     document: dict[str, Any] = {"verdicts": results.verdicts, "weights": results.weights}
-    for name in _TABLES:
-        table = getattr(results, name)
-        document[name] = table.astype(object).where(table.notna(), None).to_dict("records")
-    return json.dumps(document | {"notes": results.notes}, indent=2)
+    for name in TABLES:
+        if (table := getattr(results, name)) is not None:
+            document[name] = table.astype(object).where(table.notna(), None).to_dict("records")
+    return json.dumps(document | {"agreement": results.agreement, "notes": results.notes}, indent=2)
 
 
 def _weight_set(results: Results, name: str) -> str:
@@ -36,12 +38,12 @@ def _weight_set(results: Results, name: str) -> str:
         table[table["weights"] == name]
         for table in (results.ranking, results.usefulness, results.additions)
     )
-    listed = ", ".join(f"{term} {weight:g}" for term, weight in weights.items())
-    parts = [
-        textwrap.fill(f"Weights {name}: {listed}", _WIDTH, subsequent_indent="  "),
-        textwrap.fill(results.verdicts[name], _WIDTH),
-        _ranking(ranking, [term for term, weight in weights.items() if weight]),
-    ]
+    listed = ", ".join(f"{TERMS.get(term, term)} {weight:g}" for term, weight in weights.items())
+    parts = [textwrap.fill(f"Weights {name}: {listed}", _WIDTH, subsequent_indent="  ")]
+    for title, rows in fit_tables.titled_rows(results, name):
+        parts.append(f"{textwrap.fill(title, _WIDTH)}\n{_columns(rows)}")
+    parts.append(textwrap.fill(fit_tables.whole_verdict(results, name), _WIDTH))
+    parts.append(_ranking(ranking, [term for term, weight in weights.items() if weight]))
     if results.estimates is not None:
         own = results.estimates[results.estimates["weights"] == name].drop(columns="weights")
         parts.append(
@@ -73,10 +75,9 @@ def _ranking(ranking: pd.DataFrame, terms: list[str]) -> str:
             loss = row["held_out_loss"]  # Unknown until the folds have been searched.
             cells["held out"] = "" if pd.isna(loss) else f"{loss:#.3g}"
         for term in terms if len(terms) <= _MOST_TERMS_SHOWN else ():
-            spread = row[f"{term}_sd"]
-            cells[term] = f"{row[term]:.2g}" + ("" if pd.isna(spread) else f" ({spread:.1g})")
+            cells[SHORT_NAMES.get(term, term)] = f"{row[term]:.2g}"
         rows.append(cells | {"converged": f"{row['converged']}/{row['replicates']}"})
-    key = "\n* cannot be told from the best; a term's spread over replicates is in brackets"
+    key = "\n* cannot be told from the best. Height and the like are the parts of the loss."
     return _columns(rows) + key * has_spread
 
 
@@ -85,7 +86,7 @@ def _worth(table: pd.DataFrame, down: str, across: str) -> str:
     for row in table.to_dict("records"):
         interval = "" if pd.isna(row["low"]) else f" ({round(row['low'])} to {round(row['high'])})"
         cells = rows.setdefault(row[down], {down: row[down]})
-        cells[row[across]] = f"{round(row['usefulness'])}{interval}"
+        cells[SHORT_NAMES.get(row[across], row[across])] = f"{round(row['usefulness'])}{interval}"
     return _columns(list(rows.values()))
 
 

@@ -9,9 +9,11 @@ METHODS = {
     "ga": "genetic",
     "annealing": "annealing",
     "least-squares": "least_squares",
+    "gauss-newton": "gauss_newton",
     "random": "sampling",
 }
 DEFAULT_METHOD = "cma"
+METHOD_FOR_STANDS = "gauss-newton"
 
 
 def find_search(method: str) -> Search:

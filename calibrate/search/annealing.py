@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from calibrate.search.convergence import Progress
 from calibrate.search.interface import Evaluate, Problem
 
 CHAINS = 4
@@ -24,7 +25,7 @@ def search(problem: Problem, evaluate: Evaluate) -> None:
     best = np.argsort(losses, kind="stable")[:chains]
     points, losses = scouts[best], losses[best]
 
-    steps = _FIRST_COOLING_STEPS
+    steps, progress = _FIRST_COOLING_STEPS, Progress(problem, patience=1)
     while True:
         for step in range(steps):
             cooled = step / steps
@@ -42,4 +43,5 @@ def search(problem: Problem, evaluate: Evaluate) -> None:
             if (step + 1) % _SELECTION_STEPS == 0:  # The worst chain joins the best.
                 worst, leader = losses.argmax(), losses.argmin()
                 points[worst], losses[worst] = points[leader], losses[leader]
+        progress.add(losses.min())
         steps *= 2

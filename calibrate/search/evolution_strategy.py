@@ -62,6 +62,7 @@ def search(problem: Problem, evaluate: Evaluate) -> None:
             "signals_filename": "",  # Or it would take options from a file in the working folder.
         }
         basins.append(_descend(cma.CMAEvolutionStrategy(centre, 1, options), problem, evaluate))
+        problem.stalled()
         # Of equals the latest, so that it wanders off a plateau.
         best = min(reversed(basins), key=lambda basin: basin.loss)
         steps = np.clip(_WIDENING * best.width, *_RESTART_STEPS)

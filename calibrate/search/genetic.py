@@ -10,6 +10,7 @@ import numpy as np
 import pygad
 
 from calibrate.arrays import Floats, Integers
+from calibrate.search.convergence import Progress
 from calibrate.search.interface import Evaluate, Problem
 
 POPULATION = 50
@@ -17,6 +18,7 @@ ELITES = 2
 CROSSOVER_PROBABILITY = 0.8
 MUTATION_PROBABILITY = 0.1
 
+_PATIENT_GENERATIONS = 10
 _SILENT = logging.Logger(__name__, logging.CRITICAL + 1)
 
 
@@ -67,8 +69,12 @@ def search(problem: Problem, evaluate: Evaluate) -> None:
     if problem.start is not None:
         first[0] = problem.start
 
+    progress = Progress(problem, _PATIENT_GENERATIONS)
+
     def fitness(ga: Any, individuals: Floats, indices: Any) -> Floats:
-        return -evaluate(np.array(individuals, dtype=float))
+        losses = evaluate(np.array(individuals, dtype=float))
+        progress.add(losses.min())
+        return -losses
 
     pygad.GA(
         num_generations=2**31 - 1,

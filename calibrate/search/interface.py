@@ -3,7 +3,7 @@
 A search is a function `search(problem, evaluate)` that proposes points in the unit cube until it
 has no more to propose. It is not told its budget: `evaluate` ends it when that is spent. So a
 longer search begins exactly as a shorter one did, and a stored one can be replayed and extended.
-Its only source of randomness is `problem.seed`.
+Its only source of randomness is `problem.seed`. It has converged once it calls `problem.stalled`.
 """
 
 from collections.abc import Callable
@@ -20,6 +20,7 @@ class Problem:
     start: Floats | None = None  # a point to try first
     stepwise: tuple[int, ...] = ()  # dimensions along which the loss has no slope
     population: int | None = None  # individuals or chains; None is the method's own choice
+    stalled: Callable[[], None] = lambda: None  # called when a descent can gain no more
 
 
 class Evaluate(Protocol):

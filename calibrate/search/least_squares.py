@@ -55,6 +55,7 @@ def search(problem: Problem, evaluate: Evaluate) -> None:
             before, fit = fit, min(fit, _descend(annealed, smooth, evaluate), key=_loss)
             if fit.loss >= (1 - _WORTHWHILE_GAIN) * before.loss:
                 break
+        problem.stalled()
         best = min(best or fit, fit, key=_loss)
 
 

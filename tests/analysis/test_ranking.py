@@ -5,55 +5,98 @@ import pandas as pd
 import pytest
 
 from calibrate.analysis.ranking import usefulness
-from calibrate.analysis.ranking.intervals import estimate_levels
-from calibrate.analysis.ranking.table import rank, verdict
+from calibrate.analysis.ranking.intervals import Levels
+from calibrate.analysis.ranking.verdict import what_would_settle
 from calibrate.models.registry import find_model
 
 MODEL = find_model("lignum")
 BASKETS = {rules: MODEL.baskets(rules) for rules in MODEL.combinations()}
-SPREADS = {
-    "alike": lambda random, count: np.full(count, 0.15),
-    "unlike": lambda random, count: 0.15 * random.lognormal(0, 0.5, count),
-}
 
 
-def replicates(losses):
-    rows = [{"rules": rules, "loss": loss} for rules, own in losses.items() for loss in own]
-    table = pd.DataFrame(rows).assign(
-        weights="own", best_status="ok", converged=True, evaluations=9
-    )
-    return table.assign(
-        LH=table["loss"] / 4,
-        BD=table["loss"] * 3 / 4,
-        best_loss=table["loss"],
-        not_grown=0,
-        failed=0,
+def of_searches(losses, allowance=0.0):
+    """From a row of searches' losses for each combination."""
+    best, second = np.sort(losses, axis=1).T[:2]
+    return Levels(
+        loss=best,
+        second_loss=second,
+        by_unit=None,
+        allowance=np.zeros(len(best)) + allowance,
+        living=np.ones(len(best), bool),
+        exact_loss=1e-9,
     )
 
 
-@pytest.mark.parametrize("spread", SPREADS)
-@pytest.mark.parametrize(("count", "repeats"), [(18, 3), (6, 2), (2, 3), (3, 10)])
-def test_intervals_and_the_set_of_the_best_cover_as_claimed(spread, count, repeats):
-    random = np.random.default_rng(1)
-    covered, kept = [], []
-    for _ in range(600):
-        truth = np.sort(random.uniform(0, 0.1, count))
-        logs = random.normal(truth, SPREADS[spread](random, count), (repeats, count))
-        levels = estimate_levels(np.exp(logs).T)
-        low, high = levels.interval()
-        covered += list((low <= np.exp(truth)) & (np.exp(truth) <= high))
-        kept.append(levels.among_best()[0])
-    assert 0.93 <= np.mean(covered) <= 0.975
+def of_units(by_unit):
+    """From a row of stands' losses for each combination, whose searches all agree."""
+    loss = by_unit.sum(axis=1)
+    return Levels(**vars(of_searches(np.column_stack([loss, loss]))) | {"by_unit": by_unit})
+
+
+@pytest.mark.parametrize("stuck_share", [0.2, 0.3])
+def test_the_interval_covers_the_best_fit_though_some_searches_are_stuck(stuck_share):
+    random, covered = np.random.default_rng(1), []
+    for _ in range(150):
+        truth = random.uniform(1, 2, (3, 1))
+        stuck = (random.random((3, 3)) < stuck_share) * random.uniform(0.3, 1, (3, 3))
+        low, high = of_searches(truth * np.exp(stuck + random.exponential(0.03, (3, 3)))).interval()
+        covered += list((low <= truth[:, 0]) & (truth[:, 0] <= high))
+    assert np.mean(covered) >= 0.93
+
+
+@pytest.mark.parametrize(("count", "repeats"), [(2, 2), (2, 3), (2, 10), (9, 3)])
+def test_the_luck_of_the_search_seldom_rules_out_an_equal(count, repeats):
+    random = np.random.default_rng(2)
+    trials = 300 if count == 2 else 60
+    kept = [
+        of_searches(random.lognormal(0, 0.1, (count, repeats))).among_best() for _ in range(trials)
+    ]
     assert np.mean(kept) >= 0.95
 
 
-def test_two_of_the_same_model_seldom_give_a_winner():
-    random = np.random.default_rng(2)
-    named = [
-        not estimate_levels(random.lognormal(0, 0.2, (2, 3))).among_best().all()
-        for _ in range(2000)
+@pytest.mark.parametrize("stands", [5, 20])
+def test_the_luck_of_the_sample_seldom_rules_out_an_equal_and_is_covered(stands):
+    random, kept, covered = np.random.default_rng(3), [], []
+    for _ in range(250):
+        misses = random.normal(size=stands) + random.normal(0, 0.5, (2, stands))
+        levels = of_units(misses**2 / stands)
+        kept.append(levels.among_best().all())
+        low, high = levels.interval()
+        covered += list((low <= 1.25) & (high >= 1.25))
+    assert np.mean(kept) >= 0.93 and np.mean(covered) >= 0.9
+
+
+def test_pairing_shows_a_gap_that_the_intervals_hide():
+    shared = np.random.default_rng(4).chisquare(1, 20)
+    levels = of_units(np.array([shared, 1.2 * shared]))
+    low, high = levels.interval()
+    assert low[1] < high[0] and levels.among_best().tolist() == [True, False]
+    assert levels.chance_best()[0] > 0.99
+
+
+def test_parameters_must_earn_their_keep_but_are_never_held_against_a_fit():
+    for losses, expected in [
+        ((0.9, 1), [True, True]),
+        ((0.5, 1), [True, False]),
+        ((1, 1), [True, True]),
+    ]:
+        levels = of_searches(np.column_stack([losses, losses]), allowance=np.array([0.3, 0.1]))
+        assert levels.among_best().tolist() == expected
+        assert levels.chance_best()[0] == pytest.approx(1 / sum(expected), abs=0.02)
+
+
+def test_other_measurements_are_advised_only_when_the_gap_is_surely_small():
+    random = np.random.default_rng(5)
+    advice = [
+        what_would_settle(of_searches(random.lognormal([[0], [0.1]], 0.1, (2, 3))), [0, 1], "trees")
+        for _ in range(200)
     ]
-    assert np.mean(named) <= 0.06
+    assert np.mean(["other measurements" in each for each in advice]) <= 0.025
+    assert np.mean(["replicates" in each for each in advice]) >= 0.9
+    alike = of_searches([[1, 1.001], [1.005, 1.006]])
+    assert "other measurements" in what_would_settle(alike, [0, 1], "trees")
+    assert "more stands" in what_would_settle(
+        of_units(random.chisquare(1, (2, 8))), [0, 1], "stands"
+    )
 
 
 def test_usefulness_intervals_cover_as_claimed():
@@ -62,67 +105,29 @@ def test_usefulness_intervals_cover_as_claimed():
     truth = random.uniform(0.8, 1.2, 18) * np.where(has_boost, 1.2, 1)
     worth = 100 * (truth[~has_boost].mean() - truth[has_boost].mean()) / truth.mean()
     contrast, covered = np.where(has_boost, -1, 1) / 9, []
-    for _ in range(200):
-        levels = estimate_levels(truth[:, None] * random.lognormal(0, 0.15, (18, 3)))
-        found = usefulness.worth_of(contrast, np.exp(levels.mean), levels)
+    for _ in range(150):
+        by_rule = random.gamma(8, 1 / 8, (2, 20))[has_boost * 1]
+        levels = of_units(truth[:, None] * random.gamma(2, 1 / 2, 20) * by_rule)
+        found = usefulness.worth_of(contrast, levels.loss, levels)
         covered.append(found["low"] <= worth <= found["high"])
     assert 0.92 <= np.mean(covered) < 1
 
 
-def test_a_combination_whose_trees_all_die_cannot_win():
-    table = replicates({"dies": [1, 1, 1], "lives": [3, 3.1, 1]})
-    table.loc[table["loss"] == 1, "best_status"] = "dead"
-    ranking, _ = rank(table, ["LH", "BD"])
-    assert (ranking["rules"][0], ranking["best_loss"][0]) == ("lives", 3)
-
-
-def test_a_fit_that_jitter_spoils_neither_wins_nor_is_ruled_out():
-    table = replicates({"rough": [3, 3.1, 2.9], "smooth": [1, 1.1, 0.9], "poor": [2, 2.1, 1.9]})
-    table.loc[table["rules"] == "rough", "best_loss"] = [0.5, 0.6, 0.55]
-    ranking, levels = rank(table, ["LH", "BD"])
-    assert ranking["rules"].tolist() == ["smooth", "poor", "rough"]
-    assert ranking["among_best"].tolist() == [True, False, True]
-    assert verdict(ranking, levels, table).startswith(
-        "smooth fits best under jitter, but without it cannot be told from rough."
-    )
-
-
 def test_usefulness_is_the_papers_definition():
-    def loss(rules):
-        return 1.0 - 0.3 * ("ebh" in rules) + 0.2 * ("boost" in rules)
-
-    ranking, levels = rank(replicates({rules: [loss(rules)] for rules in BASKETS}), ["LH", "BD"])
-    np.testing.assert_allclose(ranking["LH"] + ranking["BD"], ranking["loss"])
-    rules = pd.DataFrame(usefulness.rule_usefulness(ranking, levels, BASKETS, ["LH", "BD"]))
+    losses = np.array(
+        [1.0 - 0.3 * ("ebh" in rules) + 0.2 * ("boost" in rules) for rules in BASKETS]
+    )
+    ranking = pd.DataFrame({"rules": list(BASKETS), "loss": losses, "LH": losses})
+    rules = pd.DataFrame(usefulness.rule_usefulness(ranking, None, BASKETS, ["LH"]))
     found = rules[rules["term"] == "ALL"].set_index("rule")["usefulness"].to_dict()
     expected = {"lignum": -15, "vigor": -15, "ebh": 30, "space": 0, "budview": 0, "boost": -20}
     assert found == pytest.approx(expected, abs=1e-9)
-    added = pd.DataFrame(usefulness.addition_usefulness(ranking, levels, BASKETS))
+    added = pd.DataFrame(usefulness.addition_usefulness(ranking, None, BASKETS))
     np.testing.assert_allclose(
         added["usefulness"], -20 * added["added"].str.contains("boost"), atol=1e-9
     )
 
 
-@pytest.mark.parametrize(
-    ("losses", "words"),
-    [
-        ({"a": [1, 1.1, 0.9], "b": [3, 3.1, 2.9]}, "a fits best"),
-        ({"a": [1, 1.3, 0.8], "b": [1.1, 1.4, 0.9]}, "no difference"),
-        ({"a": [1, 1, 1], "b": [1, 1, 1]}, "no difference"),
-        ({"a": [1, 1.0001, 1], "b": [1.005, 1.005, 1.0051]}, "no difference"),
-        ({"a": [0, 0], "b": [1, 1.2]}, "a fits best"),
-        ({"a": [1, 1.1, 0.9], "b": [1, 1.1, 1], "c": [5, 5.5, 6]}, "a and b cannot be told apart"),
-        ({"a": [1], "b": [2]}, "may be luck"),
-        ({"a": [1, 2]}, "nothing to rank"),
-    ],
-)
-def test_the_verdict_says_what_the_losses_support(losses, words):
-    table = replicates(losses)
-    ranking, levels = rank(table, ["LH", "BD"])
-    assert words in verdict(ranking, levels, table)
-    assert levels is None or ranking["chance_best"].sum() == pytest.approx(1)
-
-
-def test_an_exact_fit_has_an_interval_of_zero():
-    low, high = estimate_levels([[0.0, 0.0], [1.0, 2.0]]).interval()
-    assert low[0] == high[0] == 0 < low[1]
+def test_exact_fits_are_equal_and_beat_any_other():
+    levels = of_searches([[0.0, 1e-20], [1e-14, 1e-12], [1.0, 1.2]])
+    assert levels.interval()[0][0] == 0 and levels.among_best().tolist() == [True, True, False]

@@ -77,7 +77,7 @@ def test_the_verdict_comes_first_and_every_link_leads_to_a_file(pine_run):
     linked = {pine_run / unquote(path) for path in re.findall(r'href="(\w+/[^"]+)"', text)}
     assert linked == {*pine_run.glob("figures/*"), *pine_run.glob("tables/*")}
     assert (
-        len(list(pine_run.glob("figures/*.pdf"))) == len(list(pine_run.glob("figures/*.png"))) == 7
+        len(list(pine_run.glob("figures/*.pdf"))) == len(list(pine_run.glob("figures/*.png"))) == 9
     )
 
 

@@ -1,22 +1,21 @@
 """Stored evaluations round one fit, and what counts as an equally good loss."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from calibrate.analysis.fit.best import Fit
 from calibrate.arrays import Flags, Floats
-from calibrate.experiment.execution.calibration import JITTER, sample, seed_for, tree_seed
+from calibrate.experiment.execution.attempts import sample, seed_for, tree_seed
 from calibrate.experiment.execution.runner import Job
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.space import Space
-from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.loss.scorer import ABANDONED, OK
-from calibrate.models.protocol import GrowthEnded, Model, Stage
 from calibrate.search.interface import Evaluate
 
+JITTER = 0.002  # Standard deviation, as a share of each parameter's range.
 JITTERED_FITS = 32
 EQUAL_SHARE = 0.1
 MEASUREMENT_ERROR = 0.01
@@ -101,15 +100,6 @@ class Probe:
         losses = jittered.losses[usable] if usable.any() else [self.fit.evaluation.score.loss]
         lower, level, upper = np.quantile(losses, [0.25, 0.5, 0.75])
         spread = (upper - lower) / 1.349  # A normal distribution's quartiles, as its deviation.
-        margin = max(EQUAL_SHARE * level, 2 * spread, MEASUREMENT_ERROR**2 * self._no_tree_loss())
+        no_tree = self.run.study.scorer.loss_of_no_tree(self.run.weights()[self.fit.key.weights])
+        margin = max(EQUAL_SHARE * level, 2 * spread, MEASUREMENT_ERROR**2 * no_tree)
         return Noise(float(level), float(spread), float(level + margin))
-
-    def _no_tree_loss(self) -> float:
-        """The loss of an error of 100% in every measurement: half that of dying at once."""
-        weights = self.run.weights()[self.fit.key.weights]
-        return self.run.study.scorer.score(_NoTree(), self.fit.sets, weights).loss / 2
-
-
-class _NoTree(Model):
-    def grow(self, parameters: ParameterSet, years: int) -> Iterator[Stage]:
-        raise GrowthEnded("dead", "there is no tree")

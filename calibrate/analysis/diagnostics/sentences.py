@@ -1,18 +1,17 @@
 """A diagnosis in sentences."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import pandas as pd
 
 from calibrate.analysis.diagnostics.diagnosis import Diagnosis
-from calibrate.analysis.diagnostics.probing import Probed
+from calibrate.analysis.diagnostics.probing import JITTER, Probed
 from calibrate.analysis.diagnostics.sensitivity import NOISE
-from calibrate.experiment.execution.calibration import JITTER
 from calibrate.loss.scorer import FAILED, OK, Score
+from calibrate.words import listed
 
 LOOSE, FIRM = 0.8, 0.25  # The share of its bounds that a parameter's equally good fits span.
 _CLEAR_GAIN = 0.2
-_MOST_LISTED = 8
 _MOST_PAIRS = 5
 
 
@@ -34,13 +33,6 @@ def findings(diagnosis: Diagnosis, best: Score, jittered: Probed) -> list[str]:
         *_trade_offs(diagnosis.trade_offs, table["name"]),
         *_sensitivity(diagnosis, table["name"]),
     ]
-
-
-def _listed(names: Sequence[str] | pd.Series) -> str:
-    *first, last = names
-    if len(first) >= _MOST_LISTED:
-        first, last = first[: _MOST_LISTED - 1], f"{len(names) - _MOST_LISTED + 1} more"
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def _robustness(diagnosis: Diagnosis, best: Score, jittered: Probed) -> Iterator[str]:
@@ -77,15 +69,15 @@ def _identifiability(table: pd.DataFrame) -> Iterator[str]:
     table = table[~is_scale]
     flat, shaped = table[table["flat"]], table[~table["flat"]]
     if len(flat):
-        yield f"Near this fit the loss has no trend along {_listed(flat['name'])}."
+        yield f"Near this fit the loss has no trend along {listed(flat['name'])}."
     if len(loose := shaped[shaped["share_of_bounds"] >= LOOSE]):
         yield (
-            f"The targets do not determine {_listed(loose['name'])}: equally good fits span "
+            f"The targets do not determine {listed(loose['name'])}: equally good fits span "
             f"{LOOSE:.0%} of the bounds or more."
         )
     if len(firm := shaped[shaped["share_of_bounds"] <= FIRM]):
         yield (
-            f"The equally good fits that were found hold {_listed(firm['name'])} within "
+            f"The equally good fits that were found hold {listed(firm['name'])} within "
             f"{FIRM:.0%} of the bounds."
         )
     for row in shaped[shaped["at_bound"] != ""].to_dict("records"):
@@ -112,7 +104,7 @@ def _sensitivity(diagnosis: Diagnosis, names: pd.Series) -> Iterator[str]:
     is_clear = table["low"] > table.loc[NOISE, "high"]
     strong = table.index[is_clear.cummin()]  # A small, sure effect never passes a large one.
     if len(strong):
-        yield f"Over the whole bounds, the loss is most sensitive to {_listed(names[strong[:3]])}."
+        yield f"Over the whole bounds, the loss is most sensitive to {listed(names[strong[:3]])}."
     else:
         yield "The largest effect does not stand clear of that of jitter; more samples may show it."
     ended = [

@@ -14,7 +14,7 @@ from calibrate.analysis.diagnostics.sentences import findings
 from calibrate.analysis.fit.best import Fit
 from calibrate.analysis.fit.regrowth import meeting_ages, regrow
 from calibrate.arrays import Floats
-from calibrate.experiment.execution.calibration import search_jobs
+from calibrate.experiment.execution.attempts import attempts, searches_of
 from calibrate.experiment.execution.pools import Pool
 from calibrate.experiment.execution.runner import run_jobs
 from calibrate.experiment.run_folder.folder import Run
@@ -39,7 +39,10 @@ def examine(run: Run, pool: Pool, fit: Fit, method: str, samples: int, progress:
 
     # The sensitivity sample is left out, so that a change of method does not change the walk.
     searches = [
-        job for job in search_jobs(run) if job.key._replace(replicate=fit.key.replicate) == fit.key
+        job
+        for attempt in attempts(run)
+        if (attempt.rules, attempt.weights, attempt.fold) == (fit.key.rules, fit.key.weights, "")
+        for job in searches_of(run, attempt)
     ]
     known = probe.read(*searches, jitter_job, profile_job, ridge_job)
     starts = np.vstack([fit.evaluation.values, known.values[known.no_worse_than(noise.limit)]])

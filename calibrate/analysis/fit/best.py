@@ -3,14 +3,14 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import product
+from statistics import median
 
-from calibrate.experiment.execution.calibration import SEARCH, tree_seed
+from calibrate.experiment.execution.attempts import Attempt, best_of
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.manifest import file_name
 from calibrate.experiment.run_folder.store import Evaluation, Key
 from calibrate.experiment.study import Study
 from calibrate.formats.parameter_sets import ParameterSet, write_parameter_set
-from calibrate.loss.scorer import OK
 from calibrate.models.sets import portable
 
 
@@ -25,27 +25,39 @@ class Fit:
 
 def best_fit(run: Run, rules: str, weights: str) -> Fit | None:
     study = run.study
-    keys = [
-        Key(SEARCH, rules, weights, number + 1)
-        for number in range(study.settings.search.replicates)
-    ]
-    found = [(key, best) for key in keys if (best := run.store.best(key))]
-    if not found:
+    replicates = range(1, study.settings.search.replicates + 1)
+    found = [best_of(run, Attempt(rules, weights, number)) for number in replicates]
+    if not any(found):
         return None
-    key, best = min(found, key=lambda pair: (pair[1].score.status != OK, pair[1].score.loss))
+    job, best = min(filter(None, found), key=lambda each: each.rank)
     sets = {
-        individual: study.spaces[rules].set_for(best.values, individual, tree_seed(study, key))
+        individual: study.spaces[rules].set_for(best.values, individual, job.seed)
         for individual in study.scorer.individuals
     }
-    return Fit(key, best, sets)
+    if study.site and best.score.sites is not None:
+        for (stand, own), site in zip(sets.items(), best.score.sites.tolist(), strict=True):
+            sets[stand] = replace(own, values=own.values | {study.site.parameter: site})
+    return Fit(job.key, best, sets)
+
+
+def typical_set(study: Study, fit: Fit) -> ParameterSet:
+    """The fitted values on the stands' median site, at their median density."""
+    first = next(iter(fit.sets.values()))
+    typical = study.spaces[fit.key.rules].set_for(fit.evaluation.values, "", first.seed)
+    if study.site:
+        site = median(own.values[study.site.parameter] for own in fit.sets.values())
+        typical = replace(typical, values=typical.values | {study.site.parameter: site})
+    if densities := [stand.density[-1][1] for stand in study.stands.values() if stand.density]:
+        level = ((0.0, median(densities)), (1.0, median(densities)))
+        return study.model.in_stand(typical, level) or typical
+    return typical
 
 
 def _file_names(study: Study) -> dict[tuple[str, str, str], str]:
     """Names that differ even where letter case does not count."""
     names, taken = {}, Counter[str]()
-    for rules, weights, individual in product(
-        study.spaces, study.weights, study.scorer.individuals
-    ):
+    individuals = [*[""] * bool(study.stands), *study.scorer.individuals]
+    for rules, weights, individual in product(study.spaces, study.weights, individuals):
         parts = [rules, *[weights] * (len(study.weights) > 1), *[individual] * bool(individual)]
         stem = ".".join(map(file_name, parts))
         taken[stem.casefold()] += 1
@@ -67,15 +79,18 @@ def write_best_sets(run: Run, rules: str, weights: str) -> str:
         f"replicate {fit.key.replicate}, evaluation {fit.evaluation.number}, "
         f"loss {fit.evaluation.score.loss!r}"
     )
-    names = []
-    for individual, parameters in fit.sets.items():
+    names, file_names = [], _file_names(study)
+    sets = ({"": typical_set(study, fit)} if study.stands else {}) | fit.sets
+    for individual, parameters in sets.items():
         own = [
             age
             for number, age in ages.items()
             if individual in ("", study.targets[number].individual)
         ]
-        names.append(_file_names(study)[rules, weights, individual])
+        names.append(file_names[rules, weights, individual])
         plugins = tuple(f"../{name}" for name in run.plugin_files())
-        fitted = replace(parameters, years=max(own, default=None), source=source, plugins=plugins)
+        where = f"; for stand {individual}" if individual else "; on the median site and density"
+        origin = source + where * bool(study.stands)
+        fitted = replace(parameters, years=max(own, default=None), source=origin, plugins=plugins)
         write_parameter_set(portable(fitted), run.folder / names[-1])
     return names[0]

@@ -11,7 +11,7 @@ from scipy.linalg import orth
 from calibrate.analysis.fit.best import Fit, best_fit
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
-from calibrate.experiment.execution.calibration import tree_seed
+from calibrate.experiment.execution.attempts import tree_seed
 from calibrate.experiment.execution.evaluation import Request
 from calibrate.experiment.execution.runner import evaluator_of
 from calibrate.experiment.run_folder.folder import Run
@@ -167,7 +167,7 @@ class _Estimator:
             jacobian[:, column] = wide[:, 0]
         errors = standard_errors(jacobian, self._centre, self._structure_effects())
         for axis, error, effect in zip(axes, errors, jacobian.T, strict=True):
-            error *= free[axis].high - free[axis].low
+            error *= free[axis].span_at(self._values[axis])
             notes = [_precision(free[axis], self._values[axis], error, bool(effect.any()))]
             if effect.any() and min(point[axis], 1 - point[axis]) < _AT_BOUND:
                 notes.append("it lies at a bound")

@@ -1,105 +1,140 @@
-"""How far the mean of a few replicate searches can be trusted.
+"""How far losses might move with other sample trees and other searches.
 
-Losses are positive, skewed and spread in proportion to their size, so everything is done on
-their logarithms: a combination's level is the geometric mean of its replicates.
+Everything is read from one set of draws. Each draw is a version of all combinations' losses that
+the evidence leaves plausible. Losses are skewed and spread in proportion to their size, so the
+draws are of their logarithms.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from calibrate.arrays import Flags, Floats
 
 CONFIDENCE = 0.95
 # However precisely it is known, a smaller gap in log loss names no winner.
 NEGLIGIBLE_GAP = 0.01
-_DRAWS = 10_000
-_FLOOR = 1e-12
-_MOST_BORROWED_DEGREES = 4.0
+# Losses below that of errors of this share in every measurement all count as exact.
+EXACT_SHARE = 0.001
+# Searches that end further apart in log loss were in different basins. Nearer, it is roughness.
+_WIDEST_ROUGHNESS = 0.15
+_FINEST_SEARCH = 0.001
+_DRAWS = 4000
+_TAIL = (1 - CONFIDENCE) / 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Levels:
-    """Each combination's mean log loss, its standard error and that error's degrees of freedom."""
+    """The evidence on each combination.
 
-    mean: Floats
-    error: Floats
-    degrees: Floats
-    total_degrees: float  # of all replicates together
+    Attributes
+    ----------
+    loss, second_loss : of its best search and of its next best; NaN if there is no other
+    by_unit : the best search's loss on each tree or stand; None if there are too few of them
+    allowance : what its free parameters add to its log loss when it claims to be ahead
+    living : whether its trees lived; one whose trees did not cannot be the best
+    exact_loss : the loss below which differences mean nothing
+    """
 
-    def interval(self) -> tuple[Floats, Floats]:
-        half = special.stdtrit(self.degrees, (1 + CONFIDENCE) / 2) * self.error
-        ends = np.exp(np.minimum(self.mean + np.stack([-half, half]), 700))
-        low, high = np.where(ends < 1.001 * _FLOOR, 0.0, ends)
-        return low, high
+    loss: Floats
+    second_loss: Floats
+    by_unit: Floats | None
+    allowance: Floats
+    living: Flags
+    exact_loss: float
+
+    @property
+    def counts_search(self) -> bool:
+        return bool(np.isfinite(self.second_loss).any())
+
+    @property
+    def counts_sample(self) -> bool:
+        return self.by_unit is not None
+
+    @cached_property
+    def level(self) -> Floats:
+        return np.log(self.loss + self.exact_loss)
+
+    @cached_property
+    def sample_errors(self) -> Floats:
+        """Leave out each unit in turn, from all combinations at once (the jackknife).
+
+        What the combinations share, such as a stand that none can fit, cancels in their gaps.
+        """
+        if self.by_unit is None:
+            return np.zeros((_DRAWS, len(self.loss)))
+        random, count = np.random.default_rng(0), self.by_unit.shape[1]
+        without = np.log((self.loss[:, None] - self.by_unit).clip(0) + self.exact_loss)
+        # A unit that holds nearly all of a loss still leaves a tenth of it to be sure of.
+        without = np.maximum(without, self.level[:, None] - np.log(10))
+        # The textbook multiplies by this factor. With a few squared errors that is too sure.
+        shifts = (without - without.mean(axis=1, keepdims=True)) / (1 - 1 / count) ** 0.5
+        normal = random.multivariate_normal(
+            np.zeros(len(shifts)), shifts @ shifts.T, _DRAWS, check_valid="ignore", method="eigh"
+        )
+        return normal * _student(random, count - 2)  # One for the mean, and one for the fit.
+
+    @cached_property
+    def search_errors(self) -> Floats:
+        """The gap between the two best searches shows how much a search owes to luck.
+
+        One gap is a poor guide, so each combination has at least the usual gap of all. A wider
+        gap of its own means that it may fit better than was found, but never worse.
+        """
+        if not self.counts_search:
+            return np.zeros((_DRAWS, len(self.loss)))
+        gaps = np.abs(np.log(self.second_loss + self.exact_loss) - self.level)
+        usual = np.clip(np.nanmedian(gaps), _FINEST_SEARCH, _WIDEST_ROUGHNESS)
+        random = np.random.default_rng(1)
+        luck = random.standard_normal((_DRAWS, len(gaps)))
+        luck *= _student(random, max(int(np.isfinite(gaps).sum()), 2))
+        return luck * np.where(luck < 0, np.fmax(gaps, usual), usual)
 
     @cached_property
     def draws(self) -> Floats:
-        """Rows of log levels that the replicates leave plausible, always the same ones."""
-        random = np.random.default_rng(0)
-        return self.mean + self.error * random.standard_t(self.degrees, (_DRAWS, len(self.mean)))
+        errors = self.sample_errors + self.search_errors
+        return np.clip(self.level + errors, np.log(self.exact_loss), 600)
+
+    def interval(self) -> tuple[Floats, Floats]:
+        low, high = np.exp(np.quantile(self.draws, [_TAIL, 1 - _TAIL], axis=0)) - self.exact_loss
+        return np.where(low > 1e-9 * self.exact_loss, low, 0.0), high
+
+    def gap_interval(self, first: int, other: int) -> tuple[float, float]:
+        """How far the other's log loss lies above the first's."""
+        low, high = np.quantile(self.draws[:, other] - self.draws[:, first], [_TAIL, 1 - _TAIL])
+        return float(low), float(high)
 
     def chance_best(self) -> Floats:
-        draws = self.draws
-        is_lowest = draws == draws.min(axis=1, keepdims=True)
-        return (is_lowest / is_lowest.sum(axis=1, keepdims=True)).mean(axis=0)
+        """How often no rival is ahead of each. Those that are level in a draw share it."""
+        unbeaten = np.column_stack(
+            [
+                (self._leads_over(row, self.draws) <= NEGLIGIBLE_GAP).all(axis=1) & is_living
+                for row, is_living in enumerate(self.living)
+            ]
+        )
+        return (unbeaten / unbeaten.sum(axis=1, keepdims=True)).mean(axis=0)
 
     def among_best(self) -> Flags:
-        """Those that no other beats, after Gupta (1965); the truly best is one of them."""
-        variance = self.error**2
-        pair = variance[:, None] + variance
-        # Welch's degrees of freedom. A combination without any spread adds nothing to them.
-        parts = variance**2 / self.degrees
-        degrees = np.divide(pair**2, parts[:, None] + parts, out=np.ones_like(pair), where=pair > 0)
-        degrees = np.minimum(degrees, self.total_degrees)  # What both borrow counts only once.
-        # Two-sided, so that of two equal models neither is named; Bonferroni over the rivals.
-        risk = (1 - CONFIDENCE) / (2 * max(len(self.mean) - 1, 1))
-        margin = special.stdtrit(degrees, 1 - risk) * np.sqrt(pair)
-        return (self.mean[:, None] - self.mean <= np.maximum(margin, NEGLIGIBLE_GAP)).all(axis=1)
+        """Those that no rival is clearly ahead of (Hsu 1984); the truly best is one of them.
+
+        The margins widen with the number of rivals, since each is one more chance of a fluke.
+        """
+        errors, kept = self.draws - self.level, self.living.copy()
+        for row in np.flatnonzero(self.living).tolist():
+            flukes = np.where(self.living, errors - errors[:, [row]], 0.0)
+            margins = np.maximum(np.quantile(flukes, 1 - _TAIL, axis=0), 1e-9)
+            margins *= np.quantile((flukes / margins).max(axis=1), 1 - _TAIL)
+            leads = self._leads_over(row, self.level[None])[0]
+            kept[row] = (leads <= np.maximum(margins, NEGLIGIBLE_GAP)).all()
+        return kept
+
+    def _leads_over(self, row: int, levels: Floats) -> Floats:
+        """How far each rival is ahead, once it has paid for any parameters that it has more."""
+        leads = levels[:, [row]] - levels - (self.allowance - self.allowance[row]).clip(0)
+        return np.where(self.living, leads, -np.inf)
 
 
-def estimate_levels(samples: Sequence[Sequence[float]]) -> Levels | None:
-    """None if no combination has two replicates."""
-    logs = [np.log(np.maximum(sample, _FLOOR)) for sample in samples]
-    counts = np.array([len(sample) for sample in logs])
-    degrees = counts - 1.0
-    if not degrees.any():
-        return None
-    variance = np.array([sample.var(ddof=1) if len(sample) > 1 else 0.0 for sample in logs])
-    varied = variance > 1e-24
-    variance *= varied
-    if varied.any():
-        prior, borrowed = _common_spread(variance[varied], degrees[varied])
-        alone = degrees == 0  # A single search can only be as uncertain as the others are.
-        borrowed_by = np.where(alone, max(borrowed, 1.0), borrowed * varied)
-        variance = (borrowed_by * prior + degrees * variance) / (borrowed_by + degrees)
-        degrees = degrees + borrowed_by
-    means = np.array([sample.mean() for sample in logs])
-    return Levels(
-        means, np.sqrt(variance / counts), np.maximum(degrees, 1.0), float((counts - 1).sum())
-    )
-
-
-def _common_spread(variance: Floats, degrees: Floats) -> tuple[float, float]:
-    """The typical variance, and the degrees of freedom that each combination may borrow of it.
-
-    Three replicates say little of a spread, so they are moderated by those of all combinations,
-    the more the more alike these are (Smyth 2004, section 6.2).
-    """
-    from scipy.optimize import brentq
-
-    unbiased = np.log(variance) - special.digamma(degrees / 2) + np.log(degrees / 2)
-    # The estimate of how alike they are is itself rough, so borrowing is capped.
-    borrowed = min(_MOST_BORROWED_DEGREES, (degrees.sum() - degrees.max()) / 3)
-    if not borrowed:
-        return float(variance[0]), 0.0
-    excess = unbiased.var(ddof=1) - special.polygamma(1, degrees / 2).mean()
-    if excess > special.polygamma(1, borrowed / 2):
-        borrowed = 2 * brentq(lambda half: special.polygamma(1, half) - excess, 1e-4, borrowed / 2)
-    prior = np.exp(unbiased.mean() + special.digamma(borrowed / 2) - np.log(borrowed / 2))
-    # Never below what the replicates show when simply pooled, if they are alike.
-    pooled = np.average(variance, weights=degrees)
-    return float(max(prior, min(pooled, np.median(variance)))), float(borrowed)
+def _student(random: np.random.Generator, degrees: int) -> Floats:
+    """Factors that turn rows of normal draws into Student's, for a spread that is estimated."""
+    return np.sqrt(degrees / random.chisquare(degrees, (_DRAWS, 1)))

@@ -1,85 +1,158 @@
-"""What each search of a run found, as one table."""
+"""What each search of a run found."""
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from calibrate.arrays import Floats
-from calibrate.experiment.execution.calibration import RESCORINGS, rescoring_key, search_jobs
+from calibrate.errors import InputError
+from calibrate.experiment.execution.attempts import (
+    Attempt,
+    Best,
+    attempts,
+    best_of,
+    check_job,
+    converged,
+    searches_of,
+)
+from calibrate.experiment.execution.calibration import NEW_SEEDS, SAME_LOSS_SHARE
+from calibrate.experiment.execution.evaluation import Request
+from calibrate.experiment.execution.runner import evaluator_of
 from calibrate.experiment.run_folder.folder import Run
-from calibrate.experiment.run_folder.store import Evaluation, Key
-from calibrate.loss.scorer import ABANDONED, FAILED, OK
-
-# A search has not converged if its last quarter still lowered the best loss by this share.
-LATE_GAIN = 0.1
+from calibrate.experiment.run_folder.store import Key
+from calibrate.loss.scorer import ABANDONED, FAILED, OK, Score
+from calibrate.models.registry import find_model
 
 
-def replicate_table(run: Run) -> pd.DataFrame:
-    """One row for each search that has scored a tree.
+class Scored(NamedTuple):
+    """A fit's weighted terms. The rest is None for a run of format 1 whose model is not at hand."""
 
-    `best_loss` is the lowest that it found. `loss` and the weighted terms are those of that fit
-    when rescored under jitter, or its own while it is not yet rescored.
-    """
-    study, store, rows = run.study, run.store, []
-    folds = study.folds()
-    for job in search_jobs(run):
-        key = job.key
-        best = None if key.detail else store.best(key)
-        if best is None:
-            continue
-        weights = np.array([job.weights.get(term, 0.0) for term in study.scorer.terms])
-        rescored = _rescored_terms(run, key, best)
-        terms = weights * (best.score.terms if rescored is None else rescored)
-        statuses = store.statuses(key)
-        count = sum(statuses.values())
-        row: dict[str, Any] = {
-            "rules": key.rules,
-            "weights": key.weights,
-            "seed": study.settings.search.seed,
-            "replicate": key.replicate,
-            "loss": terms.sum(),
-            **dict(zip(study.scorer.terms, terms, strict=True)),
-            "best_loss": best.score.loss,
-            "best_status": best.score.status,
-            "finished": store.is_finished(key, job.budget),
-            "rescored": rescored is not None,
-            "converged": not study.spaces[key.rules].free
-            or _has_converged(store.losses(key), count),
-            "evaluations": count,
-            "not_grown": sum(
-                n for status, n in statuses.items() if status not in (OK, ABANDONED, FAILED)
-            ),
-            "failed": statuses.get(FAILED, 0),
-        }
-        if folds:
-            row["held_out_loss"] = _held_out_loss(run, key, folds, weights)
-        rows.append(row)
-    return pd.DataFrame(rows)
+    terms: Floats
+    target_losses: Floats | None
+    simulated: Floats | None
+
+    @property
+    def loss(self) -> float:
+        return float(self.terms.sum())
 
 
-def _rescored_terms(run: Run, search: Key, best: Evaluation | None) -> Floats | None:
-    """The mean over the middle half of the rescorings, which a spike or a death does not move."""
-    scores = (
-        [each.score for each in run.store.evaluations(rescoring_key(search, best))] if best else []
-    )
-    scored = sorted(score[:2] for score in scores if score.status != FAILED)
-    if len(scores) < RESCORINGS or not scored:
+class Fold(NamedTuple):
+    """How a fold's fit ranks on the targets that it saw, and its score on the others."""
+
+    rank: tuple[bool, float]
+    held_out: Scored
+
+
+@dataclass(frozen=True, eq=False)
+class Replicate:
+    """`row` is its line of replicates.csv. `folds` is empty until every fold has been scored."""
+
+    run: Run
+    row: dict[str, Any]
+    best: Best
+    fitted: Scored
+    folds: Mapping[str, Fold]
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return self.best.rank[0], self.fitted.loss
+
+
+def read_replicates(run: Run) -> list[Replicate]:
+    """One for each search of all the targets that has scored a tree."""
+    return [
+        _replicate(run, attempt, best)
+        for attempt in attempts(run)
+        if not attempt.fold and (best := best_of(run, attempt))
+    ]
+
+
+def joined(folds: Sequence[Scored]) -> Scored:
+    """Every target as it was scored by the fit that had not seen it."""
+    terms = np.sum([each.terms for each in folds], axis=0)
+    if any(each.target_losses is None for each in folds):
+        return Scored(terms, None, None)
+    _, losses, simulated = (np.array(own) for own in zip(*folds, strict=True))
+    return Scored(terms, losses.sum(axis=0), np.fmax.reduce(simulated))
+
+
+def _replicate(run: Run, attempt: Attempt, best: Best) -> Replicate:
+    study, store, search = run.study, run.store, searches_of(run, attempt)[0]
+    checks = _checks(run, attempt, best)
+    # With one check the model repeats itself, and the search's own score is the exact one.
+    fitted = _mean(run, best, checks if len(checks) > 1 else [_detailed(run, best, checks)])
+    statuses = store.statuses(search.key)
+    row: dict[str, Any] = {
+        "rules": attempt.rules,
+        "weights": attempt.weights,
+        "seed": study.settings.search.seed,
+        "replicate": attempt.replicate,
+        "loss": fitted.loss,
+        **dict(zip(study.scorer.terms, fitted.terms, strict=True)),
+        "best_loss": best.evaluation.score.loss,
+        "best_status": best.evaluation.score.status,
+        "finished": store.is_finished(search.key, search.budget),
+        "rescored": bool(checks or _rescorings_of_format_1(run, attempt, best)),
+        "converged": converged(run, search),
+        "evaluations": sum(statuses.values()),
+        "not_grown": sum(n for how, n in statuses.items() if how not in (OK, ABANDONED, FAILED)),
+        "failed": statuses.get(FAILED, 0),
+    }
+    folds = {name: found for name in study.folds if (found := _fold(run, attempt, name))}
+    folds = folds if len(folds) == len(study.folds) else {}
+    if study.folds:
+        row["held_out_loss"] = (
+            sum(each.held_out.loss for each in folds.values()) if folds else np.nan
+        )
+    return Replicate(run, row, best, fitted, folds)
+
+
+def _fold(run: Run, attempt: Attempt, name: str) -> Fold | None:
+    attempt = attempt._replace(fold=name)
+    if (best := best_of(run, attempt)) is None:
         return None
-    quarter = len(scored) // 4
-    return np.mean([terms for _, terms in scored[quarter : len(scored) - quarter]], axis=0)
+    checks = _checks(run, attempt, best) or _rescorings_of_format_1(run, attempt, best)
+    return Fold(best.rank, _mean(run, best, checks)) if checks else None
 
 
-def _held_out_loss(run: Run, key: Key, folds: Mapping[str, Any], weights: Floats) -> float:
-    total = 0.0
-    for fold in folds:
-        search = key._replace(detail=fold)
-        terms = _rescored_terms(run, search, run.store.best(search))
-        total += np.nan if terms is None else float((weights * terms).sum())
-    return total
+def _checks(run: Run, attempt: Attempt, best: Best) -> list[Score]:
+    scores = []
+    for number in range(NEW_SEEDS):
+        if not (found := run.store.evaluations(check_job(run, attempt, best, number).key)):
+            break
+        scores.append(found[0].score)
+    return [score for score in scores if score.status != FAILED]
 
 
-def _has_converged(losses: Sequence[tuple[int, float]], count: int) -> bool:
-    earlier = [loss for number, loss in losses if number < 0.75 * count]
-    return bool(earlier) and min(loss for _, loss in losses) >= (1 - LATE_GAIN) * min(earlier)
+def _rescorings_of_format_1(run: Run, attempt: Attempt, best: Best) -> list[Score]:
+    """Format 1 scored each best fit again at values very near its own."""
+    key = Key("rescore", *attempt[:3], f"{attempt.fold}@{best.evaluation.number}")
+    return [each.score for each in run.store.evaluations(key) if each.score.status != FAILED]
+
+
+def _detailed(run: Run, best: Best, checks: Sequence[Score]) -> Score:
+    """The fit's score with each target's part. If that was not stored, the tree is grown again."""
+    stored, job = best.evaluation.score, best.job
+    if stored.target_losses is not None:
+        return stored
+    if not checks:
+        try:
+            find_model(run.study.settings.model).canonical_rules(job.key.rules)
+        except InputError:
+            return stored
+        request = Request(job.key.rules, best.evaluation.values, job.weights, job.seed)
+        checks = [evaluator_of(run.study)([request._replace(wants_residuals=True)])[0].score]
+    is_same = math.isclose(checks[0].loss, stored.loss, rel_tol=SAME_LOSS_SHARE, abs_tol=1e-12)
+    return checks[0]._replace(terms=stored.terms) if is_same else stored
+
+
+def _mean(run: Run, best: Best, scores: Sequence[Score]) -> Scored:
+    weights = np.array([best.job.weights.get(term, 0.0) for term in run.study.scorer.terms])
+    terms = weights * np.mean([score.terms for score in scores], axis=0)
+    if any(score.target_losses is None for score in scores):
+        return Scored(terms, None, None)
+    losses = np.array([score.target_losses for score in scores])
+    return Scored(terms, losses.mean(0), np.array([score.simulated for score in scores]).mean(0))

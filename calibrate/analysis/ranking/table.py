@@ -1,128 +1,142 @@
-"""The ranking of one weight set, and what it supports."""
+"""The ranking of one weight set."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.ranking.intervals import CONFIDENCE, NEGLIGIBLE_GAP, Levels, estimate_levels
-from calibrate.loss.scorer import OK
+from calibrate.analysis.ranking.intervals import EXACT_SHARE, Levels
+from calibrate.analysis.ranking.replicates import Replicate, Scored, joined
+from calibrate.analysis.ranking.units import FEWEST_UNITS, Units, units_of
 
-_MOST_NAMED = 4
-_MANY_LATE = 1 / 3
-_MOST_REPLICATES_ADVISED = 100
+# Akaike's: each free parameter adds this, over the number of measurements, to the log loss.
+ALLOWANCE = 2.0
+_COUNTS = ("converged", "evaluations", "not_grown", "failed")
 
 
-def rank(replicates: pd.DataFrame, terms: Sequence[str]) -> tuple[pd.DataFrame, Levels | None]:
-    """One row for each combination, best first, and the levels in the same order.
+class Candidate(NamedTuple):
+    """A combination's searches, best first, and the held-out scores of their folds' best two."""
 
-    `loss` is the geometric mean over replicates. It is divided among the terms in their mean
-    shares, so that they add up to it.
+    searches: Sequence[Replicate]
+    held_out: Sequence[Scored]
+
+    @property
+    def best(self) -> Replicate:
+        return self.searches[0]
+
+    @property
+    def rules(self) -> str:
+        return self.best.row["rules"]
+
+    @property
+    def parameter_count(self) -> int:
+        return len(self.best.best.evaluation.values)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Ranking:
+    """All is in the order of `table`. `judged` and `levels` are what the verdict rests on.
+
+    Those are the held-out scores if the ranking `is_validated`, and otherwise the fitted ones.
     """
-    rows = []
-    replicates = _behind_the_living(replicates, terms)
-    for rules, own in replicates.groupby("rules", sort=False):
-        losses = own["loss"].to_numpy()
-        level = float(np.exp(np.log(losses).mean())) if losses.all() else 0.0
-        shares = own[list(terms)].div(np.where(losses > 0, losses, 1.0), axis=0).mean()
-        row = {"rules": rules, "weights": own["weights"].iloc[0], "loss": level}
-        row |= (level * shares).to_dict()
-        row |= {f"{name}_sd": own[name].std() for name in ("loss", *terms)}
-        row["best_loss"] = min(zip(own["best_status"] != OK, own["best_loss"], strict=True))[1]
-        if "held_out_loss" in own:
-            row["held_out_loss"] = np.exp(np.log(own["held_out_loss"].clip(1e-300)).mean())
-        row |= {"replicates": len(own), "converged": int(own["converged"].sum())}
-        rows.append(row | own[["evaluations", "not_grown", "failed"]].sum().to_dict())
-    ranking = pd.DataFrame(rows).sort_values("loss", kind="stable", ignore_index=True)
 
-    unjittered = replicates["best_loss"].where(replicates["best_status"] == OK, replicates["loss"])
-    levels, as_found = (
-        estimate_levels([losses[replicates["rules"] == name].tolist() for name in ranking["rules"]])
-        for losses in (replicates["loss"], unjittered)
+    table: pd.DataFrame
+    candidates: Sequence[Candidate]
+    judged: Sequence[Scored]
+    levels: Levels
+    units: Units
+    is_validated: bool
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.levels.counts_sample or self.levels.counts_search
+
+
+def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranking:
+    """A combination counts by its best search, since the others only failed to find that fit."""
+    study = replicates[0].run.study
+    candidates = _candidates(replicates)
+    is_validated = all(each.held_out for each in candidates)
+    candidates.sort(
+        key=lambda each: (
+            (each.best.rank[0], each.held_out[0].loss) if is_validated else each.best.rank
+        )
     )
-    low, high = levels.interval() if levels else (np.nan, np.nan)
+    units, lived = units_of(study, weights), np.array([not c.best.rank[0] for c in candidates])
+    exact_loss = max(EXACT_SHARE**2 * study.scorer.loss_of_no_tree(weights), 1e-300)
+
+    def levels_of(scores: Sequence[Sequence[Scored]], allowance: float) -> Levels:
+        by_target = [own[0].target_losses for own in scores]
+        by_unit = [units.totals(own) for own in by_target if own is not None]
+        has_sample = units.size >= FEWEST_UNITS and len(by_unit) == len(scores)
+        return Levels(
+            loss=np.array([own[0].loss for own in scores]),
+            second_loss=np.array([own[1].loss if len(own) > 1 else np.nan for own in scores]),
+            by_unit=np.array(by_unit) if has_sample else None,
+            allowance=allowance * np.array([each.parameter_count for each in candidates]),
+            living=lived | ~lived.any(),
+            exact_loss=exact_loss,
+        )
+
+    fits = [[search.fitted for search in each.searches] for each in candidates]
+    fitted = levels_of(fits, ALLOWANCE / study.scorer.measurement_count(weights))
+    scores = [each.held_out for each in candidates] if is_validated else fits
+    levels = levels_of(scores, 0.0) if is_validated else fitted
+    table = pd.DataFrame(_row(each, study.scorer.terms) for each in candidates)
+    has_intervals = levels.counts_sample or levels.counts_search
+    low, high = fitted.interval() if has_intervals else (np.nan, np.nan)
     uncertainty = {
         "loss_low": low,
         "loss_high": high,
-        "chance_best": levels.chance_best() if levels else np.nan,
-        # Jitter costs a rough model most, even a true one, so rescoring alone rules out none.
-        "among_best": levels.among_best() | as_found.among_best() if levels and as_found else True,
+        "chance_best": levels.chance_best() if has_intervals else np.nan,
+        "among_best": levels.among_best() if has_intervals else levels.living,
     }
-    for column, (name, values) in enumerate(uncertainty.items(), 3 + len(terms)):
-        ranking.insert(column, name, values)
-    return ranking, levels
-
-
-def _behind_the_living(replicates: pd.DataFrame, terms: Sequence[str]) -> pd.DataFrame:
-    """A search that grew no living tree counts at least twice the worst loss of one that did.
-
-    A dead tree's loss is bounded and a living one's is not, so dying could otherwise win.
-    """
-    lived = replicates["best_status"] == OK
-    if lived.all() or not lived.any():
-        return replicates
-    factor = (
-        (2 * replicates["loss"][lived].max() / replicates["loss"]).clip(1, 1e100).mask(lived, 1)
+    for column, (name, values) in enumerate(uncertainty.items(), 3 + len(study.scorer.terms)):
+        table.insert(column, name, values)
+    if is_validated and has_intervals:
+        table["held_out_low"], table["held_out_high"] = levels.interval()
+    return Ranking(
+        table=table,
+        candidates=candidates,
+        judged=[own[0] for own in scores],
+        levels=levels,
+        units=units,
+        is_validated=is_validated,
     )
-    return replicates.assign(**{name: replicates[name] * factor for name in ("loss", *terms)})
 
 
-def verdict(
-    ranking: pd.DataFrame, levels: Levels | None, replicates: pd.DataFrame, *, finished: bool = True
-) -> str:
-    """One plain sentence on what the data supports, and one on what would settle it."""
-    finding, advice = _finding(ranking, levels, replicates)
-    late = int((~replicates["converged"]).sum())
-    improving = f"{late} of {len(replicates)} searches were still improving"
-    if not finished:
-        return f"Provisional, since the run is unfinished: {finding} Run it to its end."
-    if late >= _MANY_LATE * len(replicates) and levels:
-        return f"{finding} {improving}, so raise evaluations first."
-    return " ".join(filter(None, [finding, advice, f"{improving}." * bool(late)]))
+def _candidates(replicates: Sequence[Replicate]) -> list[Candidate]:
+    by_rules: dict[str, list[Replicate]] = {}
+    for each in replicates:
+        by_rules.setdefault(each.row["rules"], []).append(each)
+    candidates = []
+    for own in by_rules.values():
+        # A search cut short counts only for a combination that has no whole one.
+        own = [each for each in own if each.row["finished"]] or own
+        own.sort(key=lambda each: each.rank)
+        candidates.append(Candidate(own, _held_out(own)))
+    return candidates
 
 
-def _finding(
-    ranking: pd.DataFrame, levels: Levels | None, replicates: pd.DataFrame
-) -> tuple[str, str]:
-    first, count = ranking["rules"].iloc[0], len(ranking)
-    tied = ranking.loc[ranking["among_best"], "rules"].tolist()
-    if (replicates["best_status"] != OK).all():
-        return (
-            "No search grew a tree that met every target, so this only shows which came near.",
-            "Widen the bounds, or check the targets' ages and heights.",
-        )
-    if count == 1:
-        return f"Only {first} was fitted, so there is nothing to rank it against.", ""
-    if levels is None:
-        return (
-            f"{first} has the lowest loss, but with one search for each that may be luck.",
-            "Raise replicates to 3 or more to find out.",
-        )
-    if len(tied) == 1:
-        return f"{first} fits best, ahead of every other ({CONFIDENCE:.0%} confidence).", ""
-    if levels.among_best().sum() == 1:
-        rivals = " and ".join(tied[1:]) if len(tied) <= 3 else f"{len(tied) - 1} others"
-        return (
-            f"{first} fits best under jitter, but without it cannot be told from {rivals}.",
-            "Raise evaluations and replicates to see whether those fits were luck.",
-        )
-    if len(tied) == count:
-        finding = f"The data shows no difference between the {count} combinations."
-    elif len(tied) <= _MOST_NAMED:
-        finding = (
-            f"{', '.join(tied[:-1])} and {tied[-1]} cannot be told apart; the rest are beaten."
-        )
-    else:
-        finding = f"No single winner: {len(tied)} of the {count} cannot be told from the best."
-    return finding, _what_would_settle(ranking, levels)
+def _held_out(searches: Sequence[Replicate]) -> list[Scored]:
+    """Each fold's searches are ranked on what they saw, never on what was held out."""
+    by_fold: dict[str, list[Any]] = {}
+    for search in searches:
+        for name, fold in search.folds.items():
+            by_fold.setdefault(name, []).append(fold)
+    ranked = [sorted(own, key=lambda fold: fold.rank)[:2] for own in by_fold.values()]
+    return [joined([fold.held_out for fold in same]) for same in zip(*ranked, strict=False)]
 
 
-def _what_would_settle(ranking: pd.DataFrame, levels: Levels) -> str:
-    gap, have = levels.mean[1] - levels.mean[0], int(ranking["replicates"].iloc[:2].min())
-    # Four standard errors: the margin of the set, and enough again to clear it four times in five.
-    variance = have * (levels.error[:2] ** 2).sum()
-    if gap > NEGLIGIBLE_GAP and 16 * variance < _MOST_REPLICATES_ADVISED * gap**2:
-        needed = max(math.ceil(16 * variance / gap**2), have + 2)
-        return f"About {needed} replicates would separate the first two, if their gap is real."
-    return "The first two are so close that it would take other measurements to separate them."
+def _row(candidate: Candidate, terms: Sequence[str]) -> dict[str, Any]:
+    own, best = pd.DataFrame(each.row for each in candidate.searches), candidate.best.row
+    row = {name: best[name] for name in ("rules", "weights", "loss", *terms)}
+    row |= {f"{name}_sd": own[name].std() for name in ("loss", *terms)}
+    row["best_loss"] = min(each.best.rank for each in candidate.searches)[1]
+    if "held_out_loss" in own:
+        row["held_out_loss"] = candidate.held_out[0].loss if candidate.held_out else np.nan
+    row["replicates"] = len(own)
+    row |= {name: int(own[name].sum()) for name in _COUNTS}
+    return row | {"parameters": candidate.parameter_count}

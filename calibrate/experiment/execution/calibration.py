@@ -1,38 +1,78 @@
-"""The stages of a run: the pilot sample, the searches, and the rescoring of their best fits."""
+"""The stages of a run: the pilot sample, the searches, and the check of their best fits."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from calibrate.arrays import Floats
 from calibrate.errors import InputError
+from calibrate.experiment.execution.attempts import (
+    attempts,
+    best_of,
+    check_job,
+    rules_added,
+    sample,
+    searches_of,
+    seed_for,
+    tree_seed,
+)
 from calibrate.experiment.execution.evaluation import Request
 from calibrate.experiment.execution.pools import Pool
 from calibrate.experiment.execution.runner import Job, evaluator_of, run_jobs
 from calibrate.experiment.run_folder.folder import Run
-from calibrate.experiment.run_folder.store import Evaluation, Key
-from calibrate.experiment.study import Study
+from calibrate.experiment.run_folder.store import Key
 from calibrate.loss.scorer import FAILED, OK
 from calibrate.loss.weights import BALANCED, balanced_weights
 from calibrate.models.registry import REGISTRATIONS
-from calibrate.search import find_search
-from calibrate.search.interface import Evaluate, Problem
 
-PILOT, SEARCH, RESCORE = "pilot", "search", "rescore"
+PILOT = "pilot"
 PILOT_TREES = 240
-RESCORINGS = 16
-JITTER = 0.002  # Standard deviation, as a share of each parameter's range.
-_FEWEST_LIVING = 10
+# A model of chance has each best fit grown from so many new seeds, so that no lucky seed wins.
+NEW_SEEDS = 8
+SAME_LOSS_SHARE = 1e-6
+_FEWEST_PILOTS, _FEWEST_LIVING = 60, 10
 
 
 def calibrate(run: Run, pool: Pool, *, progress: bool) -> None:
     if run.study.weights.keys() - run.weights().keys():
         _balance(run, pool, progress)
-    searches = list(search_jobs(run))
-    run_jobs(run, pool, searches, "Searching", progress=progress)
-    run_jobs(run, pool, list(_rescoring_jobs(run, searches)), "Rescoring", progress=progress)
+    added = {rules: rules_added(run.study, rules) for rules in run.study.spaces}
+    for count in sorted(set(added.values())):
+        jobs = [
+            job
+            for attempt in attempts(run)
+            if added[attempt.rules] == count
+            for job in searches_of(run, attempt)
+        ]
+        title = "Searching" + f", with {count} rule{'s' * (count > 1)} added" * bool(count)
+        run_jobs(run, pool, jobs, title, progress=progress)
+    _check(run, pool, progress)
+
+
+def search_jobs(run: Run) -> Iterator[Job]:
+    """Every search that is known so far."""
+    return (job for attempt in attempts(run) for job in searches_of(run, attempt))
+
+
+def _check(run: Run, pool: Pool, progress: bool) -> None:
+    fits = {attempt: best for attempt in attempts(run) if (best := best_of(run, attempt))}
+    jobs = {attempt: check_job(run, attempt, best, 0) for attempt, best in fits.items()}
+    run_jobs(run, pool, list(jobs.values()), "Checking the best fits", progress=progress)
+    of_chance = {
+        attempt.rules
+        for attempt, job in jobs.items()
+        for again in run.store.evaluations(job.key)
+        if not attempt.fold
+        and not math.isclose(
+            again.score.loss, fits[attempt].rank[1], rel_tol=SAME_LOSS_SHARE, abs_tol=1e-12
+        )
+    }
+    more = [
+        check_job(run, attempt, best, number)
+        for attempt, best in fits.items()
+        for number in range(1, NEW_SEEDS if attempt.rules in of_chance else 0)
+    ]
+    run_jobs(run, pool, more, "Growing them from new seeds", progress=progress)
 
 
 def verify_own_code(run: Run) -> None:
@@ -51,86 +91,11 @@ def verify_own_code(run: Run) -> None:
                 )
 
 
-def seed_for(study: Study, purpose: str, replicate: int = 0) -> int:
-    """Combinations share a replicate's seed, so two that are one model get one result."""
-    entropy = [study.settings.search.seed, replicate, *purpose.encode()]
-    return int(np.random.SeedSequence(entropy).generate_state(1)[0]) >> 1
-
-
-def tree_seed(study: Study, key: Key) -> int:
-    """The seed of a sequence's trees. Rescoring draws new ones, so a lucky seed cannot win."""
-    return seed_for(study, f"trees of {key.purpose}", key.replicate)
-
-
-def sample(points: Floats) -> Callable[[Evaluate], object]:
-    """A search that evaluates the given points and ends."""
-    return lambda evaluate: evaluate(points)
-
-
-def search_jobs(run: Run) -> Iterator[Job]:
-    """One search for each replicate, weight set, combination and fold. Fold "" fits all targets."""
-    study, settings = run.study, run.study.settings.search
-    everything, weight_sets = frozenset(range(len(study.targets))), run.weights()
-    folds = {"": None} | {name: everything - held for name, held in study.folds().items()}
-    for replicate in range(1, settings.replicates + 1):
-        for name, weights in weight_sets.items():
-            for rules, space in study.spaces.items():
-                start = space.point_of([space.base.values[free.parameter] for free in space.free])
-                problem = Problem(
-                    dimensions=len(space.free),
-                    seed=seed_for(study, SEARCH, replicate),
-                    start=start if study.starts_from_set else None,
-                    stepwise=tuple(i for i, free in enumerate(space.free) if free.stepwise),
-                    population=settings.population,
-                )
-                for fold, only in folds.items():
-                    key = Key(SEARCH, rules, name, replicate, fold)
-                    yield Job(
-                        key=key,
-                        search=partial(_search, settings.method, problem),
-                        budget=settings.evaluations if space.free else 1,
-                        weights=weights,
-                        seed=tree_seed(study, key),
-                        only=only,
-                        must_succeed=True,
-                    )
-
-
-def rescoring_key(search: Key, best: Evaluation) -> Key:
-    """Named by the fit that it rescores, since a longer search may find another."""
-    return search._replace(purpose=RESCORE, detail=f"{search.detail}@{best.number}")
-
-
-def _search(method: str, problem: Problem, evaluate: Evaluate) -> None:
-    if problem.dimensions:
-        find_search(method)(problem, evaluate)
-    else:
-        evaluate(np.empty((1, 0)))
-
-
-def _rescoring_jobs(run: Run, searches: list[Job]) -> Iterator[Job]:
-    """Jitter each best fit. That of a fold is scored on the targets that it has not seen."""
-    folds = run.study.folds()
-    for search in searches:
-        best = run.store.best(search.key)
-        assert best is not None  # The search had to succeed.
-        key = rescoring_key(search.key, best)
-        centre = run.study.spaces[key.rules].point_of(best.values)
-        random = np.random.default_rng(seed_for(run.study, RESCORE, key.replicate))
-        points = centre + random.normal(0, JITTER, (RESCORINGS, len(centre)))
-        yield Job(
-            key=key,
-            search=sample(points),
-            budget=RESCORINGS,
-            weights=search.weights,
-            seed=tree_seed(run.study, key),
-            only=folds.get(search.key.detail),
-        )
-
-
 def _balance(run: Run, pool: Pool, progress: bool) -> None:
     study, jobs = run.study, []
-    count = math.ceil(PILOT_TREES / len(study.spaces))
+    count = math.ceil(
+        max(PILOT_TREES / max(len(study.stands), 1), _FEWEST_PILOTS) / len(study.spaces)
+    )
     no_weights: Mapping[str, float] = {}
     for rules, space in study.spaces.items():
         key = Key(PILOT, rules)

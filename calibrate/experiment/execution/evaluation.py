@@ -12,6 +12,8 @@ from calibrate.loss.scorer import FAILED, Score, Scorer
 from calibrate.models.registry import find_model
 
 _LONGEST_MESSAGE = 500
+# Above this, each target's loss is kept only for the best fits, or a run would take gigabytes.
+_MOST_TARGETS_KEPT = 2000
 
 
 class Request(NamedTuple):
@@ -72,4 +74,6 @@ class Evaluator:
             score = Score(math.inf, (), FAILED, message)
         if not request.wants_residuals:
             score = score._replace(residuals=None)
+            if score.target_losses is not None and len(score.target_losses) > _MOST_TARGETS_KEPT:
+                score = score._replace(target_losses=None)
         return Outcome(score, time.perf_counter() - began)

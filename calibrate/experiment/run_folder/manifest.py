@@ -15,13 +15,15 @@ from calibrate.experiment.study import Study
 from calibrate.formats.parameter_sets import from_document, to_document
 from calibrate.formats.text import read_text
 from calibrate.formats.trees import read_tree, write_tree
+from calibrate.loss.site import Site
 from calibrate.loss.targets import Target
 from calibrate.version import versions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "experiment.json"
 EXTENDABLE = ("evaluations", "replicates")
 ADJUSTABLE = (*EXTENDABLE, "time_limit_s")
+_TABLES_OF_A_SET = ("values", "curves", "options")
 
 
 def file_name(text: str) -> str:
@@ -46,18 +48,40 @@ def write_manifest(study: Study, folder: Path) -> None:
         "weights": study.weights,
         "notes": study.notes,
         "scan_quality": study.scan_quality,
+        "site": study.site and asdict(study.site),
         "targets": targets,
         "combinations": {
             rules: {
                 "baskets": space.baskets,
+                "simpler": space.simpler,
                 "free": [asdict(free) for free in space.free],
                 "base": to_document(space.base),
-                "own_bases": {name: to_document(own) for name, own in space.own_bases.items()},
+                "own_bases": {
+                    name: _changes(to_document(space.base), to_document(own))
+                    for name, own in space.own_bases.items()
+                },
             }
             for rules, space in study.spaces.items()
         },
     }
     save_document(document, folder)
+
+
+def _changes(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """Only what an individual's set changes, since hundreds of stands may differ in one curve."""
+    if not base.get("curves", {}).keys() <= own.get("curves", {}).keys():
+        return own
+    return {
+        key: {name: value for name, value in own.get(key, {}).items() if value != known.get(name)}
+        for key in _TABLES_OF_A_SET
+        for known in [base.get(key, {})]
+    }
+
+
+def _changed(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    if "model" in changes:  # As in format 1, it is the whole set.
+        return changes
+    return base | {key: base.get(key, {}) | changes[key] for key in _TABLES_OF_A_SET}
 
 
 def save_document(document: dict[str, Any], folder: Path) -> None:
@@ -92,6 +116,7 @@ def study_from(document: dict[str, Any], folder: Path) -> Study:
             weights=document["weights"],
             notes=tuple(document["notes"]),
             scan_quality=document["scan_quality"],
+            site=Site(**document["site"]) if document.get("site") else None,
             targets=tuple(
                 Target(**entry | {"tree": entry["tree"] and read_tree(folder / entry["tree"])})
                 for entry in document["targets"]
@@ -102,9 +127,10 @@ def study_from(document: dict[str, Any], folder: Path) -> Study:
                     tuple(Free(**free) for free in entry["free"]),
                     entry["baskets"],
                     {
-                        name: from_document(own, place)
+                        name: from_document(_changed(entry["base"], own), place)
                         for name, own in entry.get("own_bases", {}).items()
                     },
+                    entry.get("simpler", {}),
                 )
                 for rules, entry in document["combinations"].items()
             },
@@ -141,6 +167,7 @@ def _identity(study: Study) -> dict[str, str]:
     tables = {"": {"model": settings["model"]}} | {
         f"{name}.": settings[name] for name in ("parameters", "loss", "search")
     }
+    tables["stands."] = settings["stands"] or {}
     for number, entry in enumerate(settings["targets"], 1):
         identity[f"the content of target {number}"] = study.hashes[entry.pop("file")]
         tables[f"targets[{number}]."] = entry

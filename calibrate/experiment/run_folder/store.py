@@ -6,16 +6,18 @@ import math
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from calibrate.arrays import Floats
 from calibrate.errors import InputError
 from calibrate.experiment.execution.evaluation import Outcome
 from calibrate.loss.scorer import ABANDONED, FAILED, OK, Score
 
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2
 
 _SCHEMA = f"""
 BEGIN;
@@ -31,13 +33,24 @@ CREATE TABLE evaluations (
     search INTEGER NOT NULL REFERENCES searches, number INTEGER NOT NULL,
     loss REAL, status TEXT NOT NULL, seconds REAL NOT NULL,
     parameters TEXT NOT NULL, terms TEXT NOT NULL, message TEXT NOT NULL, residuals BLOB,
+    target_losses BLOB, simulated BLOB, sites BLOB,
     PRIMARY KEY (search, number)
 ) WITHOUT ROWID;
 CREATE TABLE weights (name TEXT PRIMARY KEY, terms TEXT NOT NULL);
 PRAGMA user_version = {SCHEMA_VERSION};
 COMMIT;
 """
-_ROW = "number, parameters, loss, terms, status, message, residuals"
+_FROM_VERSION_1 = """
+BEGIN;
+ALTER TABLE evaluations ADD COLUMN target_losses BLOB;
+ALTER TABLE evaluations ADD COLUMN simulated BLOB;
+ALTER TABLE evaluations ADD COLUMN sites BLOB;
+PRAGMA user_version = 2;
+COMMIT;
+"""
+_BATCH_ROWS = 200
+_ROW_OF_VERSION_1 = "number, parameters, loss, terms, status, message, residuals"
+_ROW = f"{_ROW_OF_VERSION_1}, target_losses, simulated, sites"
 
 
 class Key(NamedTuple):
@@ -75,6 +88,11 @@ class Store:
                 self._connection.execute("PRAGMA synchronous = NORMAL")
             if version == 0:
                 self._connection.executescript(_SCHEMA)
+        self._is_version_1 = version == 1  # It is migrated only once there is something to add.
+
+    @property
+    def _row(self) -> str:
+        return _ROW_OF_VERSION_1 if self._is_version_1 else _ROW
 
     def close(self) -> None:
         if self._writable:
@@ -92,8 +110,12 @@ class Store:
         return self._id(key)
 
     def add(self, search: int, rows: Iterable[tuple[int, Sequence[float], Outcome]]) -> None:
+        if self._is_version_1:
+            with self._translated():
+                self._connection.executescript(_FROM_VERSION_1)
+            self._is_version_1 = False
         self._write(
-            "INSERT INTO evaluations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            "INSERT INTO evaluations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             [
                 (
                     search,
@@ -104,7 +126,8 @@ class Store:
                     json.dumps(values),
                     json.dumps(score.terms),
                     score.message,
-                    None if score.residuals is None else score.residuals.astype("<f8").tobytes(),
+                    *map(_blob, (score.residuals, score.target_losses, score.simulated)),
+                    _blob(score.sites),
                 )
                 for number, values, (score, seconds) in rows
             ],
@@ -146,11 +169,21 @@ class Store:
         return self._read(query, FAILED)[0][0]
 
     def between(self, search: int, first: int, stop: int) -> list[Evaluation]:
-        query = f"SELECT {_ROW} FROM evaluations WHERE search = ? AND number >= ? AND number < ?"
+        query = (
+            f"SELECT {self._row} FROM evaluations WHERE search = ? AND number >= ? AND number < ?"
+        )
         return list(map(_evaluation, self._read(query + " ORDER BY number", search, first, stop)))
 
     def evaluations(self, key: Key) -> list[Evaluation]:
         return self.between(self._id(key), 0, 2**62)
+
+    def in_batches(self, key: Key) -> Iterator[Evaluation]:
+        """The evaluations in order, up to the first gap, read only as far as they are used."""
+        for first in count(0, _BATCH_ROWS):
+            rows = self.between(self._id(key), first, first + _BATCH_ROWS)
+            yield from (row for number, row in enumerate(rows, first) if row.number == number)
+            if len(rows) < _BATCH_ROWS:
+                return
 
     def losses(self, key: Key) -> list[tuple[int, float]]:
         """The number and loss of each evaluation that was scored to the end."""
@@ -160,7 +193,7 @@ class Store:
     def best(self, key: Key) -> Evaluation | None:
         """The first evaluation with the lowest loss, of a living tree if there was any."""
         rows = self._read(
-            f"SELECT {_ROW} FROM evaluations WHERE search = ? AND status NOT IN (?, ?) "
+            f"SELECT {self._row} FROM evaluations WHERE search = ? AND status NOT IN (?, ?) "
             "ORDER BY status != ?, loss, number LIMIT 1",
             *(self._id(key), ABANDONED, FAILED, OK),
         )
@@ -200,13 +233,17 @@ class Store:
             ) from None
 
 
+def _blob(numbers: Floats | None) -> bytes | None:
+    return None if numbers is None else numbers.astype("<f8").tobytes()
+
+
 def _evaluation(row: Sequence[Any]) -> Evaluation:
-    number, values, loss, terms, status, message, residuals = row
+    number, values, loss, terms, status, message, *arrays = row
     score = Score(
         math.inf if loss is None else loss,
         tuple(json.loads(terms)),
         status,
         message,
-        None if residuals is None else np.frombuffer(residuals, "<f8").copy(),
+        *(None if blob is None else np.frombuffer(blob, "<f8").copy() for blob in arrays),
     )
     return Evaluation(number, json.loads(values), score)

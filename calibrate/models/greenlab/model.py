@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from types import MappingProxyType
 
 from calibrate.errors import InputError, unknown_name
 from calibrate.formats.parameter_sets import ParameterSet
@@ -22,6 +23,9 @@ class GreenLab(Model):
     parameters: Sequence[Parameter] = PARAMETERS
     observables = OBSERVABLES
     default_years = 21
+    site_parameter = "site_production"
+    site_tolerance = 0.002
+    stand_bounds = MappingProxyType({"site_production": (0.005, 0.5)})
 
     def grow(self, parameters: ParameterSet, years: int) -> Iterator[Stage]:
         beech = Beech(parameters, years)

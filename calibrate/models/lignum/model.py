@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 
 from calibrate.errors import InputError, unknown_name
 from calibrate.formats.parameter_sets import Knots, ParameterSet
@@ -21,6 +22,19 @@ _COMMON = BUDS + CONSTANTS + SKY + RUN_OPTIONS
 class Lignum(Model):
     name = "lignum"
     default_years = 33
+    site_parameter = "light_use_efficiency"
+    site_tolerance = 0.02  # A change of 1% in the site moves the height by up to this, either way.
+    stand_bounds = MappingProxyType(
+        {"light_use_efficiency": (0.0002, 0.003), "forest_extinction": (0.02, 0.5)}
+    )
+    levers = MappingProxyType(
+        {
+            "dbh_cm": ("sapwood_turnover", "primary_wood_share"),
+            "crown_base_m": ("shortest_shoot",),
+            "needle_area_m2": ("needle_respiration", "roots_per_needles"),
+            "needle_mass_kg": ("needle_respiration", "roots_per_needles"),
+        }
+    )
 
     @property
     def parameters(self) -> Sequence[Parameter]:  # type: ignore[override]
@@ -57,6 +71,17 @@ class Lignum(Model):
 
     def uses(self, rules: str, name: str) -> bool:
         return any(each.name == name for each in _of_rules(rules) + _COMMON)
+
+    def simpler(self, rules: str) -> Mapping[str, Mapping[str, float]]:
+        chosen = parse_rules(rules)
+        return {
+            "+".join(other.name for other in chosen if other is not rule): rule.weakest
+            for rule in reversed(chosen)
+            if rule.weakest
+        }
+
+    def in_stand(self, parameters: ParameterSet, density: Knots) -> ParameterSet:
+        return replace(parameters, curves=parameters.curves | {"stand_density": density})
 
     def built_in_sets(self) -> Mapping[str, ParameterSet]:
         return SETS

@@ -41,4 +41,5 @@ RULE = Rule(
     parameters=_PARAMETERS,
     length_factor=_by_crown_position,
     needs_geometry=True,
+    weakest={"boost_at_base": 1.0, "boost_at_middle": 1.0, "boost_at_top": 1.0},
 )

@@ -137,4 +137,5 @@ RULE = Rule(
     parameters=_PARAMETERS,
     bud_factor=_by_crowding,
     needs_geometry=True,
+    weakest={"crowding_onset": 3.0, "crowding_knee": 6.0, "crowding_limit": 12.0},
 )

@@ -1,7 +1,7 @@
 """What a rule is, and what it sees of the year's new shoots."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -68,7 +68,8 @@ class Rule:
     """A rule acts on the lengths of new shoots, on where they may go, or on their buds.
 
     `bud_factor` gets the tree and which new shoots have buds to lose. `needs_geometry` asks for
-    the tree to be placed as it stands while the shoots form.
+    the tree to be placed as it stands while the shoots form. `weakest` holds the values, within
+    the bounds, at which a rule that may be left out does least.
     """
 
     name: str
@@ -78,6 +79,7 @@ class Rule:
     obstacles: Callable[[Pine], Obstacles] | None = None
     bud_factor: Callable[[Pine, Flags], Floats] | None = None
     needs_geometry: bool = False
+    weakest: Mapping[str, float] = field(default_factory=dict)
 
 
 @kernel

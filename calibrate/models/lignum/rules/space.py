@@ -26,4 +26,5 @@ RULE = Rule(
     parameters=(_RADIUS,),
     obstacles=_older_shoots,
     needs_geometry=True,
+    weakest={_RADIUS.name: 0.02},
 )

@@ -1,0 +1,142 @@
+"""Whether the best fit fits at all, and what to free if it does not."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from calibrate.analysis.fit.agreement import root_mean_square
+from calibrate.errors import InputError
+from calibrate.experiment.space import Space
+from calibrate.experiment.study import Study
+from calibrate.models.protocol import DENSITY_PARAMETER
+from calibrate.words import listed, plain_name
+
+# A fit is far off if it misses by this many standard errors, as a root mean square. Where those
+# are unknown, it is if it misses by this many times the usual spread between single trees.
+FAR_IN_ERRORS, FAR_IN_SPREADS = 2.0, 1.5
+# It is off to one side if its mean miss is above this share, and too regular to be chance.
+NOTABLE_BIAS_SHARE = 0.05
+_RISK_OF_ALL, _RISK_OF_EACH = 0.05, 0.01
+_LEAST_BIAS_IN_ERRORS = 0.5
+AT_BOUND_SHARE = 0.01  # of a parameter's range
+_MOST_SUGGESTED = 4
+
+
+class Judgement(NamedTuple):
+    sentence: str
+    fits: bool
+
+
+def judge(study: Study, rules: str, values: Sequence[float], means: pd.DataFrame) -> Judgement:
+    """`means` is the fit's `mean_table`."""
+    is_solved = (means["measurement"] == "height_m") & (study.site is not None)
+    given = means.groupby("measurement")["fitted"].transform("count") > 0
+    lost = means[given & means["fitted"].isna()]
+    known = means.dropna(subset="fitted")
+    if known.empty:
+        return Judgement("The model does not fit: its best tree met none of the targets.", False)
+    faults = dict(_faults(known))
+    clauses = [*_all_to_one_side(known[~is_solved[known.index]]), *faults.values()]
+    if study.stands and len(lost):
+        clauses.append(f"grows no living tree for stand {listed(lost['stand'].unique())}")
+    if clauses:
+        found = f"The model does not fit these trees. Even {rules}, at its best, {listed(clauses)}."
+        spoiled = list(faults) or known["measurement"].unique().tolist()
+        return Judgement(f"{found} {_advice(study, rules, values, spoiled)}", False)
+    if known["sampling_error"].isna().any():
+        return Judgement(
+            f"The best fit of {rules} shows no clear misfit, but without the spread between "
+            "sample trees it cannot be said whether it is as close as the data allow.",
+            True,
+        )
+    return Judgement(
+        f"The best fit of {rules} lies within {FAR_IN_ERRORS:g} times the sampling error in every "
+        "measurement, and leans to neither side.",
+        True,
+    )
+
+
+def on_bounds(space: Space, values: Sequence[float]) -> list[str]:
+    """Such as "top (lower bound, 30)"."""
+    found = []
+    for free, value, place in zip(space.free, values, space.point_of(values), strict=True):
+        if place <= AT_BOUND_SHARE or value == free.low:
+            found.append(f"{free.name} (lower bound, {free.low:g})")
+        elif place >= 1 - AT_BOUND_SHARE or value == free.high:
+            found.append(f"{free.name} (upper bound, {free.high:g})")
+    return found
+
+
+def _leans(means: pd.DataFrame, risk: float) -> float:
+    """The mean miss as a share, if Student's test and its size make it notable; otherwise 0."""
+    misses = means["fitted"] - means["measured"]
+    shares, in_errors = misses / means["size"], (misses / means["sampling_error"]).dropna()
+    if len(means) < 3 or abs(shares.mean()) < NOTABLE_BIAS_SHARE:
+        return 0.0
+    if len(in_errors) == len(means):
+        # Samples cannot agree better than their errors allow, whatever a few of them suggest.
+        least = max(_LEAST_BIAS_IN_ERRORS, special.ndtri(1 - risk / 2) / len(means) ** 0.5)
+        if abs(in_errors.mean()) < least:
+            return 0.0
+    is_regular = abs(shares.mean()) >= special.stdtrit(len(means) - 1, 1 - risk / 2) * shares.sem()
+    return float(shares.mean()) * is_regular
+
+
+def _all_to_one_side(means: pd.DataFrame) -> Iterator[str]:
+    if means["measurement"].nunique() > 1 and (lean := _leans(means, _RISK_OF_ALL)):
+        count = int(((means["fitted"] - means["measured"]) * lean > 0).sum())
+        side = "above" if lean > 0 else "below"
+        yield f"lies {side} {count} of the {len(means)} measurements, by {abs(lean):.0%} on average"
+
+
+def _faults(means: pd.DataFrame) -> Iterator[tuple[str, str]]:
+    for name, own in means.groupby("measurement", sort=False):
+        misses, level = own["fitted"] - own["measured"], abs(own["measured"].mean()) or np.nan
+        is_known = own["sampling_error"].notna().all()
+        allowed = own["usual_error"] * (1 if is_known else own["trees"] ** 0.5)
+        times = root_mean_square(misses / allowed)
+        if times > (FAR_IN_ERRORS if is_known else FAR_IN_SPREADS):
+            share = root_mean_square(misses) / level
+            beyond = f" ({times:.1f} times the sampling error)" * bool(is_known)
+            yield name, f"misses {plain_name(name)} by {share:.0%}{beyond}"
+        elif lean := _leans(own, _RISK_OF_EACH):
+            side = "high" if lean > 0 else "low"
+            yield name, f"puts {plain_name(name)} {abs(misses.mean()) / level:.0%} too {side}"
+
+
+def _advice(study: Study, rules: str, values: Sequence[float], spoiled: Sequence[str]) -> str:
+    space, steps = study.spaces[rules], []
+    names, of_site = _worth_freeing(study, rules, spoiled)
+    if names:
+        steps.append(f"free {listed(names[:_MOST_SUGGESTED])}")
+    if of_site and not study.stands:
+        steps.append("add [stands], which gives each stand its own site and density")
+    elif of_site and study.site is None:
+        steps.append('set site = "from-height"')
+    if bound := [name.partition(" ")[0] for name in on_bounds(space, values)]:
+        steps.append(f"widen the bounds of {listed(bound, _MOST_SUGGESTED)}")
+    if not steps:
+        return "Nothing is left to free, so check the targets, or try other rules."
+    return f"Before trusting a ranking, {'; or '.join(steps)}."
+
+
+def _worth_freeing(study: Study, rules: str, spoiled: Sequence[str]) -> tuple[list[str], bool]:
+    """The held parameters that could mend the misfit, and whether the model knows of sites."""
+    try:
+        model = study.model
+        model.canonical_rules(rules)
+    except InputError:  # A user's model is not loaded just to compare runs.
+        return [], False
+    names = [*filter(None, [model.site_parameter]), *model.stand_bounds]
+    names = [name for name in names if not study.site or name != study.site.parameter]
+    held = {each.name for each in model.parameters if model.uses(rules, each.name)}
+    held -= {free.parameter for free in study.spaces[rules].free}
+    names = [name for name in names if name in held]
+    if not names:
+        names = [name for each in spoiled for name in model.levers.get(each, ())]
+        names += model.fitted(rules) if model.levers else [each.name for each in model.parameters]
+        names = [name for name in names if name not in (model.site_parameter, DENSITY_PARAMETER)]
+    return [name for name in dict.fromkeys(names) if name in held], bool(model.site_parameter)

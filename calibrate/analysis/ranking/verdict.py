@@ -1,0 +1,103 @@
+"""What a ranking supports, and what would settle the rest, in plain sentences."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from calibrate.analysis.ranking.intervals import CONFIDENCE, NEGLIGIBLE_GAP, Levels
+from calibrate.analysis.ranking.table import Ranking
+from calibrate.analysis.ranking.units import FEWEST_UNITS
+from calibrate.words import listed
+
+# Combinations whose log losses surely lie this close are one and the same to the measurements.
+UNIMPORTANT_GAP = 0.05
+_MOST_NAMED = 4
+_MANY_UNCONVERGED = 1 / 3
+
+
+def verdict(ranking: Ranking, *, finished: bool = True) -> str:
+    if not finished:
+        return f"Provisional, since the run is unfinished: {_finding(ranking)} Run it to its end."
+    return " ".join([_finding(ranking), *_limits(ranking)])
+
+
+def _has_no_living(ranking: Ranking) -> bool:
+    return all(each.best.rank[0] for each in ranking.candidates)
+
+
+def _finding(ranking: Ranking) -> str:
+    table = ranking.table
+    first, count = table["rules"].iloc[0], len(table)
+    tied = table.loc[table["among_best"], "rules"].tolist()
+    if _has_no_living(ranking):
+        return (
+            "No search grew a tree that met every target, so this only shows which came near. "
+            "Widen the bounds, or check the targets' ages and heights."
+        )
+    if count == 1:
+        return f"Only {first} was fitted, so there is nothing to rank it against."
+    if not ranking.has_intervals:
+        return f"{first} has the lowest loss, but with one search for each that may be luck."
+    if len(tied) == 1:
+        how = "predicts what it has not seen best" if ranking.is_validated else "fits best"
+        return f"{first} {how}, ahead of every other ({CONFIDENCE:.0%} confidence)."
+    if len(tied) == count:
+        return f"The data shows no difference between the {count} combinations."
+    if len(tied) <= _MOST_NAMED:
+        return f"{listed(tied)} cannot be told apart; the rest are beaten."
+    return f"No single winner: {len(tied)} of the {count} cannot be told from the best."
+
+
+def _limits(ranking: Ranking) -> Iterator[str]:
+    table, levels, units = ranking.table, ranking.levels, ranking.units
+    searches = int(table["replicates"].sum())
+    late = searches - int(table["converged"].sum())
+    is_open = table["among_best"].sum() > 1 and not _has_no_living(ranking)
+    if late >= _MANY_UNCONVERGED * searches:
+        yield f"{late} of {searches} searches had not converged, so raise evaluations first."
+    else:
+        if is_open and ranking.has_intervals:
+            yield what_would_settle(
+                levels, np.flatnonzero(table["among_best"]).tolist(), units.name
+            )
+        if late:
+            yield f"{late} of {searches} searches had not converged."
+    if len(table) == 1 or _has_no_living(ranking):
+        return
+    if not levels.counts_search:
+        yield "Raise replicates to 3 or more, so that the luck of the search is counted."
+    elif not levels.counts_sample:
+        cause = (
+            f"it takes {FEWEST_UNITS} {units.name} or more to tell"
+            if units.size < FEWEST_UNITS
+            else "run this experiment again to find"
+        )
+        yield (
+            f"The figures cover the luck of the search alone; {cause} what other {units.name} "
+            "would show."
+        )
+
+
+def what_would_settle(levels: Levels, tied: list[int], units: str) -> str:
+    """Judged by the intervals of the gaps, since a small gap may be small by chance."""
+    first, *rivals = tied
+    gaps = {rival: levels.gap_interval(first, rival) for rival in rivals}
+    open_gaps = [rival for rival, ends in gaps.items() if max(map(abs, ends)) > UNIMPORTANT_GAP]
+    if not open_gaps:
+        return (
+            f"Their losses lie within {UNIMPORTANT_GAP:.0%} of each other, so more searches or "
+            f"{units} would hardly help: it would take other measurements to separate them."
+        )
+    rival = open_gaps[0]
+    if gaps[rival][0] > NEGLIGIBLE_GAP and levels.allowance[first] > levels.allowance[rival]:
+        return (
+            "The first fits closest, but its extra parameters could explain that. "
+            f"More {units}, or validation, would show whether they are worth having."
+        )
+    by_search, by_sample = (
+        np.quantile(np.abs(errors[:, rival] - errors[:, first]), CONFIDENCE)
+        for errors in (levels.search_errors, levels.sample_errors)
+    )
+    if by_search > by_sample:
+        return "The luck of the search limits this most, so raise evaluations and replicates."
+    return f"The sample limits this most: it would take more {units}, not longer searches."

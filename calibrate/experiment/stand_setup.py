@@ -1,0 +1,118 @@
+"""From targets to stands: naming them, checking them, and giving each its own parameter set."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from calibrate.errors import InputError, unknown_name
+from calibrate.experiment.settings import StandSettings
+from calibrate.experiment.space import Space
+from calibrate.formats.parameter_sets import Knots, ParameterSet, as_knots
+from calibrate.loss.stands import Stand, stand_means
+from calibrate.loss.targets import Target
+from calibrate.models.protocol import Model
+from calibrate.words import listed
+
+
+def complete_rows(frame: pd.DataFrame, source: str, age: Any = None) -> pd.DataFrame:
+    """Give a stand's age to its rows that lack one, as when it is typed only once."""
+    if "stand" not in frame:
+        return frame
+    if (unnamed := frame["stand"].isna()).any() and not unnamed.all():
+        raise InputError(
+            f"{source}, row {unnamed.idxmax()}: has no stand, though other rows do; fill it in"
+        )
+    if "age" not in frame or age is not None or unnamed.all():
+        return frame
+    ages = frame.groupby("stand")["age"]
+    known = frame["age"].fillna(ages.transform("first").where(ages.transform("nunique") == 1))
+    if known.isna().any():
+        row = known.isna().idxmax()
+        raise InputError(
+            f"{source}, row {row}: stand {frame['stand'][row]} has no age here; fill it in"
+        )
+    return frame.assign(age=known)
+
+
+def as_stands(targets: Sequence[Target]) -> tuple[list[Target], list[str]]:
+    """The means of each stand, and notes on how the stands were understood."""
+    for target in targets:
+        if target.age is None:
+            raise InputError(
+                f"{target.label}: a stand needs an age, since its site is read from its height "
+                'at that age; give one in place of "by-height"'
+            )
+    named = [replace(each, stand=each.stand or _stand_name(each)) for each in targets]
+    notes = []
+    if unnamed := [new.stand for old, new in zip(targets, named, strict=True) if not old.stand]:
+        notes.append(
+            "some targets name no stand, so each scan, and each table's rows of one age and "
+            f"density, were taken as one: {listed(dict.fromkeys(unnamed))}"
+        )
+    means = stand_means(named)
+    visits = Counter(each.stand for each in means if max(each.counts.values(), default=0) == 1)
+    if uneven := [name for name, count in visits.items() if count > 2]:
+        notes.append(
+            f"stand {listed(uneven)} has single rows at several ages, which are taken as one "
+            "stand measured again and again; if they are trees felled together, give them all "
+            "the stand's age"
+        )
+    return means, notes
+
+
+def _stand_name(target: Target) -> str:
+    if target.tree is not None:
+        return target.individual or target.label
+    density = f" at {target.density_per_ha:g}" if target.density_per_ha else ""
+    return f"aged {target.age}{density}"
+
+
+def density_curves(settings: StandSettings) -> dict[str, Knots]:
+    curves = {name: as_knots(knots, f"density.{name}") for name, knots in settings.density.items()}
+    for name, knots in curves.items():
+        if min(density for _, density in knots) <= 0:
+            raise InputError(f"density.{name}: a stand's density must be above 0 at every age")
+    return curves
+
+
+def check_stands(stands: Mapping[str, Stand], settings: StandSettings) -> None:
+    for name in sorted(settings.density.keys() - stands.keys()):
+        raise InputError(f"density: {unknown_name('stand', name, stands)}")
+    unknown = [name for name, stand in stands.items() if not stand.heights_m]
+    if unknown and settings.site == "from-height":
+        raise InputError(
+            f"stand {listed(unknown)} has no height to read its site from; give one, or set "
+            'site = "shared"'
+        )
+
+
+def in_stands(space: Space, model: Model, stands: Mapping[str, Stand]) -> Space:
+    """Each stand's own set, which holds its density."""
+    own = dict(space.own_bases)
+    for name, stand in stands.items():
+        if stand.density and (dense := model.in_stand(own.get(name, space.base), stand.density)):
+            own[name] = dense
+    return replace(space, own_bases=own)
+
+
+def sets_of_stands(
+    parameters: ParameterSet, model: Model, stands: Mapping[str, Stand]
+) -> dict[str, ParameterSet]:
+    own = in_stands(Space(parameters, (), {}), model, stands).own_bases
+    return {name: own.get(name, parameters) for name in stands}
+
+
+def density_notes(space: Space, model: Model, stands: Mapping[str, Stand]) -> list[str]:
+    unknown = [name for name, stand in stands.items() if not stand.density]
+    if model.in_stand(space.base, ((0.0, 1000.0), (1.0, 1000.0))) is None:
+        has_any = len(unknown) < len(stands)
+        return [f"model '{model.name}' takes no account of a stand's density"] * has_any
+    if not unknown:
+        return []
+    return [
+        f"stand {listed(unknown)} has no density_per_ha, and is grown at the density of the "
+        "start set, which may be far from its own"
+    ]

@@ -1,0 +1,137 @@
+"""The means of sample trees, and how far each may lie from the mean of its whole stand."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrate.loss.targets import BRANCH_RADIUS, NEEDLE_AREA, NEEDLE_MASS, Target
+
+# However many trees are measured, neither a tape nor a model is trusted to be closer than this.
+ERROR_FLOOR_SHARE = 0.03
+# A sample's own spread is joined with that of all samples, which counts as so many more trees.
+POOLED_TREES = 4
+# Standard deviations between the trees of a stand, as shares of their size, for when no sample
+# shows any. They are round figures for even-aged pines.
+ASSUMED_SPREAD_SHARES = {
+    "height_m": 0.12,
+    "dbh_cm": 0.25,
+    "crown_base_m": 0.1,
+    "crown_radius_m": 0.25,
+    BRANCH_RADIUS: 0.25,
+    NEEDLE_AREA: 0.5,
+    NEEDLE_MASS: 0.5,
+}
+_OTHER_SPREAD_SHARE = 0.25
+# A mean near zero, such as the DBH of saplings, is not known the better for that.
+_SMALLEST_SIZE_SHARE = 0.1
+
+
+class Sample(NamedTuple):
+    mean: float
+    trees: int
+    spread: float  # the standard deviation between its trees; NaN if unknown
+
+
+class Mean(NamedTuple):
+    """One measurement of the trees of one stand and age."""
+
+    name: str
+    value: float
+    trees: int
+    error: float  # its standard error: pooled, and no less than the floor
+    size: float  # what its errors are a share of
+    is_assumed: bool  # no sample showed a spread, so the error is only a usual one
+
+    def standard_miss(self, simulated: float) -> float:
+        """A simulated value's miss, in standard errors.
+
+        Spread grows with size, so a sample that chanced to be small would count for more, and
+        pull every fit low. The variance is therefore that of a size between the two values,
+        for as far as the stand's true mean may lie from the sample's: two standard errors.
+        """
+        widest = 1 + 2 * self.error / self.size
+        ratio = simulated / self.size if self.size == self.value else 1.0
+        return (simulated - self.value) / self.error / min(max(ratio, 1 / widest), widest) ** 0.5
+
+
+def sample_of(targets: Sequence[Target], name: str) -> Sample:
+    """Join single trees and the means of samples into one sample."""
+    rows = [
+        (values[name], target.counts.get(name, 1), target.spreads.get(name, math.nan))
+        for target in targets
+        if name in (values := {**target.values, **target.measured})
+    ]
+    if len(rows) == 1:
+        return Sample(*rows[0])
+    means, counts, spreads = np.array(rows).T
+    mean = np.average(means, weights=counts)
+    squares = np.where(counts > 1, (counts - 1) * spreads**2, 0) + counts * (means - mean) ** 2
+    return Sample(float(mean), int(counts.sum()), math.sqrt(squares.sum() / (counts.sum() - 1)))
+
+
+def means_of(groups: Sequence[Sequence[Target]]) -> list[list[Mean]]:
+    """The means of each group of trees. Their variances are pooled over the groups."""
+    samples = [_samples(group) for group in groups]
+    sizes = _sizes(samples)
+    shown: dict[str, list[tuple[float, int]]] = defaultdict(list)
+    for own, size in zip(samples, sizes, strict=True):
+        for name, sample in own.items():
+            if not math.isnan(sample.spread):
+                share = sample.spread / size[name]
+                shown[_kind(name)].append((share**2, max(sample.trees - 1, 1)))
+    pooled = {
+        kind: math.sqrt(np.average([s for s, _ in rows], weights=[weight for _, weight in rows]))
+        for kind, rows in shown.items()
+    }
+    return [
+        [_mean(name, sample, size[name], pooled.get(_kind(name))) for name, sample in own.items()]
+        for own, size in zip(samples, sizes, strict=True)
+    ]
+
+
+def _samples(group: Sequence[Target]) -> dict[str, Sample]:
+    by_name: dict[str, list[Target]] = defaultdict(list)
+    for target in group:
+        for name in target.measured:
+            by_name[name].append(target)
+    if NEEDLE_MASS in by_name:
+        by_name.pop(NEEDLE_AREA, None)
+    return {name: sample_of(targets, name) for name, targets in by_name.items()}
+
+
+def _sizes(samples: Sequence[Mapping[str, Sample]]) -> list[dict[str, float]]:
+    """A mean's size is itself, but a crown base, which may be on the ground, goes by height."""
+    by_kind = defaultdict(list)
+    for own in samples:
+        for name, sample in own.items():
+            by_kind[_kind(name)].append(abs(sample.mean))
+    least = {
+        kind: _SMALLEST_SIZE_SHARE * float(np.median(means) or np.max(means)) or 1.0
+        for kind, means in by_kind.items()
+    }
+    return [
+        {
+            name: own["height_m"].mean
+            if name == "crown_base_m" and "height_m" in own
+            else max(abs(sample.mean), least[_kind(name)])
+            for name, sample in own.items()
+        }
+        for own in samples
+    ]
+
+
+def _mean(name: str, sample: Sample, size: float, pooled_share: float | None) -> Mean:
+    usual_share = ASSUMED_SPREAD_SHARES.get(name, _OTHER_SPREAD_SHARE)
+    variance = ((usual_share if pooled_share is None else pooled_share) * size) ** 2
+    if not math.isnan(sample.spread):
+        own = max(sample.trees - 1, 1)
+        variance = (own * sample.spread**2 + POOLED_TREES * variance) / (own + POOLED_TREES)
+    error = max(math.sqrt(variance / sample.trees), ERROR_FLOOR_SHARE * size)
+    return Mean(name, sample.mean, sample.trees, error, size, pooled_share is None)
+
+
+def _kind(name: str) -> str:
+    return name.partition("[")[0]
