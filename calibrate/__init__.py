@@ -40,6 +40,7 @@ _HOMES = {
     "write_tree": "api.trees",
     "Segmentation": "scan.pipeline",
     "segment": "api.scans",
+    "segment_plot": "api.plots",
     "scan_tree": "api.scans",
 }
 __all__ = list(_HOMES)

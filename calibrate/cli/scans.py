@@ -5,12 +5,14 @@ import json
 import os
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import calibrate
 from calibrate.cli.application import app
+from calibrate.cli.scan_summaries import plot_summary, tree_summary
+from calibrate.errors import InputError
 
 
 @app.command()
@@ -20,6 +22,17 @@ def segment(
         typer.Argument(help="LAS, LAZ, PLY, PCD, E57, PTX, PTS or text; a tree in each."),
     ],
     out: Annotated[Path, typer.Option(help="Folder for NAME.csv, NAME.png and NAME.json.")],
+    plot: Annotated[
+        bool, typer.Option("--plot", help="Each scan is a plot: split it into its trees first.")
+    ] = False,
+    labels: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN",
+            help="With --plot: the column that numbers the trees already, or none to find them "
+            "anew.  [default: treeID, if there is one]",
+        ),
+    ] = None,
     units: Annotated[
         str | None, typer.Option(help="m, cm, mm or ft.  [default: as the file states, or m]")
     ] = None,
@@ -34,7 +47,7 @@ def segment(
         bool, typer.Option("--scale-to-repola", help="Scale needle mass to Repola's equation.")
     ] = False,
     jobs: Annotated[
-        int | None, typer.Option(min=1, help="Scans at a time.  [default: by cores and memory]")
+        int | None, typer.Option(min=1, help="Trees at a time.  [default: by cores and memory]")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the records as JSON.")] = False,
     overwrite: Annotated[
@@ -46,24 +59,29 @@ def segment(
     gc.set_threshold(200_000)
     # Its matrices are tiny, and idle threads would spin on the cores that the kernels want.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from calibrate.api.scans import segment_each
-    from calibrate.formats.clouds.open3d_library import leave_out_web_viewer
-
-    leave_out_web_viewer()
+    if labels is not None and not plot:
+        raise InputError("--labels numbers the trees of a plot; give --plot too")
     given = {
         "mass_kg_per_m": mass_kg_per_m,
         "area_m2_per_kg": area_m2_per_kg,
         "scale_to_repola": scale_to_repola,
     }
-    records = segment_each(
-        scans,
-        out,
-        units=units,
-        needles=needles,
-        allometry={name: value for name, value in given.items() if value is not None},
-        jobs=jobs,
-        overwrite=overwrite,
-    )
+    choices = units, needles, {name: value for name, value in given.items() if value is not None}
+    if plot:
+        from calibrate.scan.workers import plot_workers
+
+        with plot_workers(jobs) as workers:  # They load their libraries while we load ours.
+            from calibrate.segmenting.plots import save_plots
+            from calibrate.segmenting.settings import Settings
+
+            records = save_plots(scans, out, labels, Settings.checked(*choices), workers, overwrite)
+    else:
+        from calibrate.formats.clouds.open3d_library import leave_out_web_viewer
+        from calibrate.segmenting.scans import segment_each
+        from calibrate.segmenting.settings import Settings
+
+        leave_out_web_viewer()
+        records = segment_each(scans, out, Settings.checked(*choices), jobs, overwrite)
     gc.freeze()  # Nor need they be collected one by one at exit.
     errors = [record["error"] for record in records if "error" in record]
     if as_json:
@@ -71,50 +89,11 @@ def segment(
     else:
         for record in records:
             if "error" not in record:
-                print(_summary(record, out))
+                print((plot_summary if plot else tree_summary)(record, out))
     for error in errors:
         print(f"error: {error}", file=sys.stderr)
     if errors:
         raise typer.Exit(2)
-
-
-def _summary(record: dict[str, Any], out: Path) -> str:
-    values = record["measurements"] | record["quality"]
-
-    def line(title: str, *parts: tuple[str, str]) -> str:
-        known = [text.format(values[key]) for key, text in parts if values[key] is not None]
-        return f"  {title:<8} {', '.join(known) or 'none'}"
-
-    kind = " (simulated)" if values["simulated"] else ""
-    return "\n".join(
-        [
-            f"{out / record['name']}.csv{kind}",
-            line(
-                "tree",
-                ("height_m", "height {:.2f} m"),
-                ("dbh_cm", "DBH {:.1f} cm"),
-                ("crown_base_m", "crown base {:.2f} m"),
-                ("volume_l", "volume {:.1f} L"),
-                ("segments", "{:,} cylinders"),
-            ),
-            line(
-                "needles",
-                ("needle_area_m2", "{:.1f} m2"),
-                ("needle_mass_kg", "{:.2f} kg"),
-                ("repola_ratio", "shoot allometry over Repola's equation {:.2f}"),
-            ),
-            line(
-                "fit",
-                ("explained_share", "{:.1%} of points within 2 cm"),
-                ("median_residual_mm", "median residual {:.1f} mm"),
-            ),
-            line(
-                "guessed",
-                ("bridged_length_m", "{:.1f} m bridged"),
-                ("limited_radius_share", "radius held at a limit on {:.0%} of the length"),
-            ),
-        ]
-    )
 
 
 @app.command()

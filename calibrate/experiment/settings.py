@@ -48,6 +48,8 @@ class TargetEntry(_Table):
     needles: Literal["auto", "yes", "no"] = "auto"
     orders: Literal["given", "longest-path"] | None = None
     allometry: dict[str, float | bool] = {}
+    plot: bool | None = None  # by default, a scan is a plot if it holds several trees
+    labels: str | None = None
 
     @field_validator("age")
     @classmethod

@@ -24,7 +24,7 @@ TABLE, CYLINDERS, SCAN = "a table of measurements", "a cylinder model", "a scan"
 _KEYS_OF = {
     TABLE: ("columns", "where", "sheet"),
     CYLINDERS: ("model", "needles", "allometry", "orders"),
-    SCAN: ("needles", "allometry", "orders"),
+    SCAN: ("needles", "allometry", "orders", "plot", "labels"),
 }
 
 
@@ -57,6 +57,8 @@ def load_targets(
             found[number] = _from_table(
                 entry, path, observables, specific_needle_area, of_stands, loaded
             )
+        elif kinds[number] == SCAN and (trees := _from_plot(entry, path, of_stands, loaded)):
+            found[number] = trees
         else:
             tree = (
                 _read_cylinders(entry, path)
@@ -176,6 +178,19 @@ def _read_cylinders(entry: TargetEntry, path: Path) -> Tree:
     if (entry.needles == "yes" or entry.allometry) and is_bare:
         return add_needles(tree, _allometry(entry, path))
     return tree
+
+
+def _from_plot(entry: TargetEntry, path: Path, of_stands: bool, loaded: Loaded) -> list[Target]:
+    from calibrate.experiment.plot_targets import plot_targets
+
+    plot = plot_targets(entry, path, _age(entry, path, None), _allometry(entry, path))
+    if plot is None:
+        return []
+    loaded.notes += plot.notes
+    if not of_stands:
+        loaded.notes.append(f"{path.name}: add [stands] to grow its trees at its density")
+    loaded.scan_quality[path.name] = plot.quality
+    return plot.targets
 
 
 def _segment(entry: TargetEntry, path: Path, loaded: Loaded) -> Tree:

@@ -1,10 +1,14 @@
 """Writing a table as CSV."""
 
-from pathlib import Path
+from __future__ import annotations
 
-import pandas as pd
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from calibrate.atomic import replacing
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -20,6 +24,8 @@ def as_text(cell: object) -> object:
 
 def write_table(frame: pd.DataFrame, path: Path) -> None:
     """Write the columns, not the index. Floats read back exactly; unknown values are empty."""
+    import pandas as pd
+
     safe = frame.rename(columns=as_text)
     for place, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):

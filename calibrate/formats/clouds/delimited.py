@@ -55,6 +55,7 @@ class _Head(NamedTuple):
     named: bool
     rows: list[list[str]]
     bytes_per_row: float
+    names: list[str]
 
 
 def looks_like_cloud(path: Path) -> bool:
@@ -75,6 +76,13 @@ def read_delimited(path: Path) -> Floats:
     if head.layout.promised is not None and len(points) < head.layout.promised:
         raise truncated(path, head.layout.promised, len(points))
     return points
+
+
+def named_layout(path: Path) -> tuple[Layout, list[str]]:
+    """How the rows are written, and the names of the columns, or else their numbers from 1."""
+    head = _read_head(path)
+    numbers = [str(number) for number in range(1, len(head.rows[0]) + 1)]
+    return head.layout, head.names if head.named else numbers
 
 
 def open_text(path: Path) -> TextIO:
@@ -213,9 +221,10 @@ def _read_head(path: Path) -> _Head:
         columns = tuple(numeric[labels : labels + 3])
     elif counted and min(columns) == 0 and len(rows[0]) == len(names) + 1:
         columns = tuple(column + 1 for column in columns)  # R gives its row names no heading.
+        names = ["", *names]
     promised = int(above[0]) if len(above) == 1 and above[0].isdecimal() else None
     layout = Layout(first, columns, delimiter, comma, promised)
-    return _Head(layout, named, rows, len(content) / len(rows))
+    return _Head(layout, named, rows, len(content) / len(rows), names)
 
 
 def _is_faulty_row(line: str, delimiter: str | None, width: int) -> bool:

@@ -27,7 +27,7 @@ _SIGNATURES: tuple[tuple[bytes, Callable[[Path], Floats]], ...] = (
 )
 
 
-def _signed_reader(path: Path) -> Callable[[Path], Floats] | None:
+def signed_reader(path: Path) -> Callable[[Path], Floats] | None:
     head = read_head(path, 4096)
     signed = (read for signature, read in _SIGNATURES if re.match(signature, head))
     return next(signed, read_ptx if is_ptx(head) else None)
@@ -36,14 +36,14 @@ def _signed_reader(path: Path) -> Callable[[Path], Floats] | None:
 def is_cloud(path: str | PathLike[str]) -> bool:
     """Whether the first bytes of a file are those of a point cloud."""
     path = Path(path)
-    return path.is_file() and (_signed_reader(path) is not None or looks_like_cloud(path))
+    return path.is_file() and (signed_reader(path) is not None or looks_like_cloud(path))
 
 
 def metres_per_unit(path: Path, units: str | None) -> Floats:
     """The length of a unit of x, y and z: as given, or else as the file states, or else 1 m."""
     given_m = None if units is None else np.full(3, 1 / per_base_unit(units, LENGTH, str(path)))
     require_file(path)
-    stated_m = stated_units_m(path) if _signed_reader(path) is read_las else None
+    stated_m = stated_units_m(path) if signed_reader(path) is read_las else None
     if given_m is None:
         return np.ones(3) if stated_m is None else stated_m
     if stated_m is not None and not np.allclose(stated_m, given_m, rtol=_SAME_UNIT):
@@ -58,7 +58,7 @@ def read_cloud(path: str | PathLike[str], units: str | None = None) -> Floats:
     """Return the (n, 3) points of a file, in metres. `units` override what the file states."""
     path = Path(path)
     unit_m = metres_per_unit(path, units)
-    points = (_signed_reader(path) or read_delimited)(path)
+    points = (signed_reader(path) or read_delimited)(path)
     # Scanners that keep their grid write NaN for a ray that met nothing.
     returned = np.isfinite(points).all(axis=1)
     if not returned.any():

@@ -6,6 +6,7 @@ plyfile is under the GPL, which this package cannot depend on.
 
 import mmap
 import struct
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -48,7 +49,12 @@ class _Element(NamedTuple):
     properties: list[_Property]
 
 
-def read_ply(path: Path) -> Floats:
+def ply_fields(path: Path) -> list[str]:
+    """The names of the properties in a PLY file, in lower case."""
+    return [words[-1] for words in _header(path, "end_header")[0] if words[:1] == ["property"]]
+
+
+def read_ply(path: Path, fields: Sequence[str] = "xyz") -> Floats:
     lines, offset = _header(path, "end_header")
     try:
         storage = next(words[1] for words in lines if words[:1] == ["format"])
@@ -57,7 +63,7 @@ def read_ply(path: Path) -> Floats:
     except (StopIteration, LookupError, ValueError, TypeError) as error:
         raise _bad_header(path, error) from None
     _, count, properties = elements[place]
-    columns = _coordinate_columns(path, [each.name for each in properties], count)
+    columns = _coordinate_columns(path, [each.name for each in properties], count, fields)
     lists = [i for i, each in enumerate(properties) if each.count_kind is not None]
     if lists and lists[0] <= max(columns):
         raise InputError(f"{path}: a list stands before x, y and z; export the points without it")
@@ -165,13 +171,15 @@ def _bad_header(path: Path, error: Exception) -> InputError:
     return InputError(f"{path}: the header is not valid ({error}); export the cloud again")
 
 
-def _coordinate_columns(path: Path, names: list[str], count: int) -> tuple[int, ...]:
-    if not {"x", "y", "z"} <= set(names):
+def _coordinate_columns(
+    path: Path, names: list[str], count: int, fields: Sequence[str] = "xyz"
+) -> tuple[int, ...]:
+    if not set(fields) <= set(names):
         raise InputError(f"{path}: its points have no x, y and z; export them with coordinates")
     if count <= 0:
         raise InputError(f"{path}: holds no points; export the cloud again")
     check_count(path, count)
-    return tuple(names.index(name) for name in "xyz")
+    return tuple(names.index(name) for name in fields)
 
 
 def _read_text(path: Path, layout: Layout, count: int) -> Floats:

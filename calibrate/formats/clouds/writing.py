@@ -9,7 +9,7 @@ from calibrate.atomic import replacing
 from calibrate.errors import InputError
 from calibrate.formats.text import read_head
 
-_LABEL = "simulated scan by calibrate"
+SIMULATED_LABEL = "simulated scan by calibrate"
 _LAS_STEP_M = 0.0001
 
 
@@ -17,7 +17,7 @@ def _write_las(points: Floats, path: Path) -> None:
     import laspy
 
     header = laspy.LasHeader(point_format=0, version="1.2")
-    header.system_identifier = _LABEL
+    header.system_identifier = SIMULATED_LABEL
     header.offsets, header.scales = np.floor(points.min(axis=0)), np.full(3, _LAS_STEP_M)
     cloud = laspy.LasData(header)
     cloud.x, cloud.y, cloud.z = points.T
@@ -26,7 +26,8 @@ def _write_las(points: Floats, path: Path) -> None:
 
 def _write_ply(points: Floats, path: Path) -> None:
     header = (
-        f"ply\nformat binary_little_endian 1.0\ncomment {_LABEL}\nelement vertex {len(points)}\n"
+        f"ply\nformat binary_little_endian 1.0\ncomment {SIMULATED_LABEL}\n"
+        f"element vertex {len(points)}\n"
         "property double x\nproperty double y\nproperty double z\nend_header\n"
     )
     with path.open("wb") as file:
@@ -36,7 +37,7 @@ def _write_ply(points: Floats, path: Path) -> None:
 
 def _write_text(points: Floats, path: Path) -> None:
     delimiter = "," if path.suffix.lower() == ".csv" else " "
-    header = f"# {_LABEL}\n{delimiter.join('xyz')}"
+    header = f"# {SIMULATED_LABEL}\n{delimiter.join('xyz')}"
     np.savetxt(path, points, fmt="%.4f", delimiter=delimiter, header=header, comments="")
 
 
@@ -51,7 +52,7 @@ _WRITERS = {
 
 
 def is_simulated(path: Path) -> bool:
-    return _LABEL.encode() in read_head(path, 256)
+    return SIMULATED_LABEL.encode() in read_head(path, 256)
 
 
 def check_writable(path: Path) -> None:

@@ -1,0 +1,72 @@
+"""Splitting a scanned plot into trees."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from calibrate.api.scans import checked_points
+from calibrate.arrays import Floats
+from calibrate.errors import InputError
+from calibrate.formats.clouds.chunks import ChunkedCloud
+from calibrate.scan.workers import plot_workers
+from calibrate.segmenting.plots import COLUMNS, plot_record, save_plot
+from calibrate.segmenting.settings import Settings
+
+
+def segment_plot(
+    scan: str | Path | Floats,
+    *,
+    out: str | Path | None = None,
+    labels: str | None = None,
+    units: str | None = None,
+    needles: str = "auto",
+    allometry: Mapping[str, Any] | None = None,
+    jobs: int | None = None,
+    overwrite: bool = False,
+) -> pd.DataFrame:
+    """Split a laser scan of a plot into trees, and turn each into cylinders.
+
+    Parameters
+    ----------
+    scan : a LAS, LAZ, PLY, PCD, E57, PTX, PTS or text file, or an (n, 3) array; z points up
+    out : a folder for each tree's files, `NAME-trees.csv`, `NAME-labelled.laz` and the map
+        `NAME.png`; only for a file. Run again, it keeps the trees that are finished
+    labels : the column that numbers the trees already; by default `treeID` if there is one.
+        "none" finds the trees whatever the file holds
+    units, needles, allometry : as for `segment`
+    jobs : trees at a time; by default as many as cores and memory allow
+    overwrite : allow replacing the results of another scan of the same name
+
+    Returns
+    -------
+    A row for each tree, as in `NAME-trees.csv`. A tree that failed has its reason under `error`.
+    `attrs` describes the plot, with `area_m2` and `density_per_ha`.
+
+    Examples
+    --------
+    >>> import calibrate
+    >>> pine = calibrate.simulate(years=8).tree
+    >>> cloud = calibrate.scan_tree([pine] * 4, spacing_m=2, step_deg=0.3)
+    >>> trees = calibrate.segment_plot(cloud, jobs=1)
+    >>> trees["tree"].tolist()
+    [1, 2, 3, 4]
+    """
+    settings = Settings.checked(units, needles, allometry)
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs is {jobs}, but must be at least 1")
+    if isinstance(scan, str | Path):
+        cloud = ChunkedCloud.open(Path(scan), units, labels)
+    elif labels is None:
+        cloud = ChunkedCloud("scan", checked_points(scan, units, out))
+    else:
+        raise InputError(f"scan: an array has no column '{labels}'; give a labelled file")
+    with plot_workers(jobs) as workers:
+        if cloud.path and out is not None:
+            record = save_plot(cloud, Path(out), cloud.path.stem, settings, workers, overwrite)
+        else:
+            record = plot_record(cloud, settings, workers)
+    table = pd.DataFrame(record.pop("trees"), columns=COLUMNS)
+    table.attrs = record
+    return table

@@ -1,0 +1,71 @@
+"""What `calibrate segment` prints for a tree and for a plot."""
+
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+
+def tree_summary(record: dict[str, Any], out: Path) -> str:
+    values = record["measurements"] | record["quality"]
+
+    def line(title: str, *parts: tuple[str, str]) -> str:
+        known = [text.format(values[key]) for key, text in parts if values[key] is not None]
+        return f"  {title:<8} {', '.join(known) or 'none'}"
+
+    kind = " (simulated)" if values["simulated"] else ""
+    return "\n".join(
+        [
+            f"{out / record['name']}.csv{kind}",
+            line(
+                "tree",
+                ("height_m", "height {:.2f} m"),
+                ("dbh_cm", "DBH {:.1f} cm"),
+                ("crown_base_m", "crown base {:.2f} m"),
+                ("volume_l", "volume {:.1f} L"),
+                ("segments", "{:,} cylinders"),
+            ),
+            line(
+                "needles",
+                ("needle_area_m2", "{:.1f} m2"),
+                ("needle_mass_kg", "{:.2f} kg"),
+                ("repola_ratio", "shoot allometry over Repola's equation {:.2f}"),
+            ),
+            line(
+                "fit",
+                ("explained_share", "{:.1%} of points within 2 cm"),
+                ("median_residual_mm", "median residual {:.1f} mm"),
+            ),
+            line(
+                "guessed",
+                ("bridged_length_m", "{:.1f} m bridged"),
+                ("limited_radius_share", "radius held at a limit on {:.0%} of the length"),
+            ),
+        ]
+    )
+
+
+def plot_summary(record: dict[str, Any], out: Path) -> str:
+    rows = record["trees"]
+
+    def spread(name: str, unit: str) -> str:
+        values = [row[name] for row in rows if row[name] is not None]
+        if not values:
+            return "unknown"
+        return f"{mean(values):.1f} {unit} on average, from {min(values):.1f} to {max(values):.1f}"
+
+    source = f"labelled in '{record['labels']}'" if record["labels"] else "found"
+    stand = f"{len(rows)} trees {source}"
+    if record["area_m2"]:
+        stand += f" on {record['area_m2']:,.0f} m2, {record['density_per_ha']:,.0f} a hectare"
+    cut = sum(row["cut_by_edge"] for row in rows)
+    doubtful = sum(row["doubtful"] and not row["error"] for row in rows)
+    return "\n".join(
+        [
+            f"{out / record['name']}-trees.csv{' (simulated)' * record['simulated']}",
+            f"  stand    {stand}",
+            f"  height   {spread('height_m', 'm')}",
+            f"  DBH      {spread('dbh_cm', 'cm')}",
+            f"  check    {cut} cut by the edge, {doubtful} doubtful; see the table and the map",
+            *(f"  failed   tree {row['tree']}: {row['error']}" for row in rows if row["error"]),
+        ]
+    )

@@ -1,0 +1,144 @@
+"""A scanned plot as a target: one stand, with a target for each of its trees."""
+
+import tempfile
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calibrate.errors import InputError, warn
+from calibrate.experiment.settings import TargetEntry
+from calibrate.formats.clouds.chunks import ChunkedCloud
+from calibrate.loss.targets import BRANCH_RADIUS, Target, tree_values
+from calibrate.scan.allometry import ShootAllometry
+from calibrate.scan.pipeline import Segmentation
+from calibrate.scan.plot.cylinders import for_each_member, segment_member
+from calibrate.scan.plot.doubts import EDGE
+from calibrate.scan.plot.member import Member
+from calibrate.scan.plot.pipeline import Plot, split_plot
+from calibrate.scan.workers import Failure, attempt, plot_workers
+
+# One tree's scan may hold a second leader, or saplings. A plot has this many sizeable trees.
+_FEWEST_TREES = 3
+_SIZEABLE_SHARE = 0.3  # of the tallest one's height
+# Every evaluation is compared with the shape of each of these, so there may not be hundreds.
+_MOST_SHAPES = 12
+
+
+class PlotTargets(NamedTuple):
+    targets: list[Target]
+    notes: list[str]
+    quality: dict[str, Any]
+
+
+def plot_targets(
+    entry: TargetEntry, path: Path, age: int | None, allometry: ShootAllometry
+) -> PlotTargets | None:
+    """None if the scan is of one tree."""
+    if entry.plot is False:
+        return None
+    is_sure = entry.plot or entry.labels is not None
+    with tempfile.TemporaryDirectory(prefix="calibrate-") as scratch:
+        plot, messages = attempt(str(path), _split, entry, path, Path(scratch))
+        if isinstance(plot, Failure) and is_sure:
+            raise InputError(plot.message)
+        if isinstance(plot, Failure) or not (is_sure or _is_a_stand(plot)):
+            return None
+        for message in messages:
+            warn(message)
+        with plot_workers(None) as workers:
+            outcomes = for_each_member(workers, plot.members, _segment, entry.needles, allometry)
+            trees = sorted(outcomes, key=lambda each: each[0].number)
+    segmented = [(member, each) for member, each in trees if not isinstance(each, Failure)]
+    if not segmented:
+        raise InputError(
+            f"{path}: none of its trees could be segmented; try calibrate segment --plot"
+        )
+    shared = Target(
+        label=path.name,
+        age=age,
+        by_longest_path=entry.orders != "given",
+        stand=path.stem,
+        density_per_ha=plot.density_per_ha,
+    )
+    targets = _few_shapes([_target(shared, *each) for each in segmented])
+    notes = [_summary(entry, path, plot), *(f"{path.name}: {each}" for each in plot.warnings)]
+    notes += [
+        f"{path.name}: counts only for density: {each.message}"
+        for _, each in trees
+        if isinstance(each, Failure)
+    ]
+    return PlotTargets([each for each in targets if each.values], notes, _quality(plot, segmented))
+
+
+def _split(entry: TargetEntry, path: Path, scratch: Path) -> Plot:
+    return split_plot(ChunkedCloud.open(path, entry.units, entry.labels), scratch)
+
+
+def _is_a_stand(plot: Plot) -> bool:
+    heights_m = np.array([member.height_m for member in plot.members])
+    return (heights_m > _SIZEABLE_SHARE * heights_m.max()).sum() >= _FEWEST_TREES
+
+
+def _segment(member: Member, needles: str, allometry: ShootAllometry) -> Segmentation:
+    result = segment_member(member, member.read(), needles, allometry)
+    return Segmentation(result.tree, result.quality, np.empty((0, 3)))
+
+
+def _target(shared: Target, member: Member, result: Segmentation) -> Target:
+    """What the edge has spoiled is left out, since it is known to be too small."""
+    spoiled = {name for doubt in member.doubts if EDGE in doubt.message for name in doubt.spoils}
+    spoiled |= {BRANCH_RADIUS} if member.is_cut else set()
+    return replace(
+        shared,
+        label=f"{shared.label}, tree {member.number}",
+        values={name: v for name, v in tree_values(result.tree).items() if name not in spoiled},
+        tree=None if member.is_cut else result.tree,
+    )
+
+
+def _few_shapes(targets: list[Target]) -> list[Target]:
+    """Keep the cylinders of a few trees that are spread evenly over the heights."""
+    whole = [each for each in targets if each.tree is not None]
+    if len(whole) <= _MOST_SHAPES:
+        return targets
+    whole.sort(key=lambda target: target.values["height_m"])
+    kept = [whole[int((k + 0.5) * len(whole) / _MOST_SHAPES)] for k in range(_MOST_SHAPES)]
+    return [each if each in kept else replace(each, tree=None) for each in targets]
+
+
+def _summary(entry: TargetEntry, path: Path, plot: Plot) -> str:
+    note = f"{path.name}: is a plot of {len(plot.members)} trees"
+    if entry.density_per_ha:
+        note += f", at the given density of {entry.density_per_ha:,.0f} a hectare"
+    elif plot.density_per_ha:
+        note += f" on {plot.area_m2:,.0f} m2, which is {plot.density_per_ha:,.0f} a hectare"
+    else:
+        note += ", too few to tell its density from; give density_per_ha"
+    if cut := sum(member.is_cut for member in plot.members):
+        note += f"; the crowns of the {cut} that its edge cuts were left out"
+    return note
+
+
+def _quality(plot: Plot, segmented: list[tuple[Member, Segmentation]]) -> dict[str, Any]:
+    """The trees' doubts, with one entry for all that spoil the same measurements."""
+    alike: dict[tuple[str, ...], dict[int, str]] = defaultdict(dict)
+    for member, result in segmented:
+        for doubt in result.quality["doubts"]:
+            if not member.is_cut or "dbh_cm" in doubt["spoils"]:
+                alike[tuple(doubt["spoils"])].setdefault(member.number, doubt["message"])
+    doubts = []
+    for spoils, messages in alike.items():
+        first = min(messages)
+        message = f"{len(messages)} of {len(plot.members)} trees, such as tree {first}"
+        doubts.append({"message": f"{message}: {messages[first]}", "spoils": list(spoils)})
+    explained = np.median([result.quality["explained_share"] for _, result in segmented])
+    return {
+        "points": plot.points,
+        "trees": len(plot.members),
+        "explained_share": float(explained),
+        "warnings": [doubt["message"] for doubt in doubts],
+        "doubts": doubts,
+    }

@@ -1,0 +1,77 @@
+"""Writing a cloud again as LAZ, chunk by chunk, with the number of each point's tree."""
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibrate.arrays import Integers
+from calibrate.atomic import replacing
+from calibrate.formats.clouds.chunks import Chunk, ChunkedCloud
+from calibrate.formats.clouds.las import open_las
+from calibrate.formats.clouds.writing import SIMULATED_LABEL
+
+LABEL_COLUMN = "tree_id"
+_FINEST_STEP_M = 0.0001
+_STEPS = 2**32 - 2**16  # that a coordinate can span, with some to spare for a whole offset
+
+
+@contextmanager
+def labelled_writer(
+    cloud: ChunkedCloud, path: Path, column: str = LABEL_COLUMN
+) -> Iterator[Callable[[Chunk, Integers], None]]:
+    """Yield a function that appends a chunk and its labels. A LAS keeps its other attributes."""
+    import laspy
+
+    header, extended = _copied_header(cloud.path) if cloud.path and cloud.is_las else (None, [])
+    header = header or _new_header(cloud)
+    if column in header.point_format.extra_dimension_names:
+        header.remove_extra_dim(column)
+    header.add_extra_dim(laspy.ExtraBytesParams(column, np.uint32, "tree from 1; 0 for none"))
+
+    def append(chunk: Chunk, labels: Integers) -> None:
+        returned = np.isfinite(chunk.points).all(axis=1) if chunk.records is None else slice(None)
+        records = laspy.ScaleAwarePointRecord.zeros(len(labels[returned]), header=header)
+        if chunk.records is None:
+            records.x, records.y, records.z = chunk.points[returned].T
+        else:
+            for name in set(chunk.records.array.dtype.names) - {column}:
+                records.array[name] = chunk.records.array[name]
+        records.array[column] = labels[returned]
+        writer.write_points(records)
+
+    with replacing(path) as partial, laspy.open(partial, "w", header=header) as writer:
+        yield append
+        if extended:
+            writer.write_evlrs(extended)
+
+
+def _copied_header(path: Path) -> tuple[Any, Any]:
+    """The header and extended records, without a cloud-optimised file's index of its chunks."""
+    with open_las(path) as reader:
+        with suppress(Exception):  # The points were readable without them.
+            reader.read_evlrs()
+        header, extended = reader.header, reader.header.evlrs or []
+    for records in (header.vlrs, extended):
+        records[:] = [record for record in records if record.user_id != "copc"]
+    header = copy.deepcopy(header)
+    header.start_of_first_evlr = header.number_of_evlrs = 0
+    return header, extended
+
+
+def _new_header(cloud: ChunkedCloud) -> Any:
+    import laspy
+
+    bounds = [
+        (chunk.points.min(axis=0), chunk.points.max(axis=0)) for chunk in cloud.usable_chunks()
+    ]
+    low, high = np.min(bounds, axis=(0, 1)), np.max(bounds, axis=(0, 1))
+    header = laspy.LasHeader(point_format=0, version="1.2")
+    header.offsets = np.round((low + high) / 2)
+    header.scales = 10 ** np.ceil(np.log10(np.maximum((high - low) / _STEPS, _FINEST_STEP_M)))
+    if cloud.simulated:
+        header.system_identifier = SIMULATED_LABEL
+    return header

@@ -1,0 +1,1 @@
+"""Splitting a scanned plot into its trees."""

@@ -1,0 +1,90 @@
+"""Sharing out the crowns: each voxel goes to the stem from which it is cheapest to reach.
+
+Costs are in metres of level travel along touching voxels. They were chosen on plots composed of
+real trees and on simulated ones, where halving or doubling any of them changes little.
+"""
+
+import heapq
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrate.arrays import Floats, Integers
+from calibrate.compiled import kernel
+from calibrate.scan.plot.neighbours import Graph
+from calibrate.scan.plot.stems import Stem
+from calibrate.scan.vectors import minus, norm, row
+
+_UPWARD_DISCOUNT = 0.75  # Trees grow up, so what is above a part is likelier its own.
+_DOWNWARD_SURCHARGE = 2.0
+_SIZE_EXPONENT = 0.35  # A thicker stem reaches farther for the same cost.
+_CLIMB = 0.2  # for each metre up the stem
+_BARE_BOLE = 0.15  # for each metre below the stem's top, since the crown is at the top
+_BUTT, _ON_THE_BUTT = 20, 5.0  # voxels, and for each metre down them: what is there is undergrowth
+_ROOTED = 6  # voxels: whatever is this near the ground, and is no stem, is undergrowth
+_UNDERGROWTH = 2.0  # how much dearer its steps are
+_LONGEST_GAP = 40  # voxels
+
+
+class Shares(NamedTuple):
+    tree: Integers  # of each voxel, from 1 in the order of the stems; 0 for none
+    previous: Integers  # the voxel from which it was reached, or -1
+
+
+def share_crowns(
+    centres: Floats, height_m: Floats, graph: Graph, stems: Sequence[Stem], side_m: float
+) -> Shares:
+    shares = Shares(np.zeros(len(centres), np.int32), np.full(len(centres), -1, np.int32))
+    cost = np.where(height_m < _ROOTED * side_m, 0.0, np.inf)
+    radius_m = np.array([stem.radius_m for stem in stems])
+    size = radius_m / np.quantile(radius_m, 0.75)
+    for number, stem in enumerate(stems, 1):
+        up_m = (centres[stem.voxels, 2] - stem.foot[2]).clip(0, stem.top_m)
+        shares.tree[stem.voxels] = number
+        cost[stem.voxels] = (
+            _CLIMB * up_m
+            + _BARE_BOLE * (stem.top_m - up_m)
+            + _ON_THE_BUTT * (_BUTT * side_m - up_m).clip(0)
+        )
+    _spread(centres, graph, shares, cost, np.append(_UNDERGROWTH, size**-_SIZE_EXPONENT), side_m)
+    return shares
+
+
+@kernel
+def _spread(
+    centres: Floats, graph: Graph, shares: Shares, cost: Floats, dearness: Floats, side_m: float
+) -> None:
+    """Dijkstra's search from all stems at once. A gap costs the cube of its length."""
+    tree, previous = shares
+    is_start = cost < math.inf
+    waiting = [(cost[i], np.int64(i)) for i in range(len(cost)) if is_start[i]]
+    heapq.heapify(waiting)
+    while waiting:
+        so_far, i = heapq.heappop(waiting)
+        if so_far > cost[i]:
+            continue
+        discount = _UPWARD_DISCOUNT if tree[i] else 0.0
+        for link in range(graph.first[i], graph.first[i + 1]):
+            j = int(graph.other[link])
+            if cost[j] > so_far and not is_start[j]:
+                step = minus(row(centres, j), row(centres, i))
+                length = norm(step) / side_m
+                effort_m = norm(step) - step[2] * (discount if step[2] > 0 else _DOWNWARD_SURCHARGE)
+                total = so_far + dearness[tree[i]] * effort_m * max(length * length, 1.0)
+                if total < cost[j] and length < _LONGEST_GAP:
+                    cost[j], tree[j], previous[j] = total, tree[i], i
+                    heapq.heappush(waiting, (total, np.int64(j)))
+
+
+@kernel
+def contact_counts(graph: Graph, tree: Integers, count: int) -> Integers:
+    """For each tree, how many of its voxels are neighbours of another tree's."""
+    touching = np.zeros(count + 1, np.int64)
+    for i in range(len(tree)):
+        for link in range(graph.first[i], graph.first[i + 1]):
+            if tree[graph.other[link]] != tree[i] and tree[graph.other[link]]:
+                touching[tree[i]] += 1
+                break
+    return touching

@@ -1,0 +1,44 @@
+"""What being part of a plot can do to a tree's measurements."""
+
+from calibrate.scan.doubt import CROWN, EVERYTHING, THICKNESS, Doubt
+from calibrate.scan.plot.stems import Stem
+
+# On plots of known truth, most trees with more contact than this were given much of another crown,
+# or lost much of their own.
+_MINGLED_SHARE = 0.06
+# A stem's radius in voxels is rough. Its cylinders may differ by this much and by this factor.
+_ROUGH_RADIUS_M, _ROUGH_RADIUS_FACTOR = 0.04, 1.5
+
+EDGE = "the edge of the plot cuts"
+
+
+def cut_by_edge(is_topped: bool) -> Doubt:
+    if is_topped:
+        return Doubt(f"{EDGE} its crown and its top", ("height_m", *CROWN))
+    return Doubt(f"{EDGE} its crown", CROWN)
+
+
+def of_sharing(stem: Stem, contact_share: float) -> list[Doubt]:
+    doubts = []
+    if not stem.evidence:
+        doubts.append(Doubt("its stem was not seen clearly, so it may be a shrub", THICKNESS))
+    if contact_share > _MINGLED_SHARE:
+        message = (
+            f"{contact_share:.0%} of it touches other trees, so its crown may be shared wrongly"
+        )
+        doubts.append(Doubt(message, CROWN))
+    return doubts
+
+
+def of_thickness(dbh_cm: float | None, stem_radius_m: float | None) -> list[Doubt]:
+    """Compare the cylinders with the stem by which the tree was found."""
+    if dbh_cm is None or stem_radius_m is None:
+        return []
+    thinner_m, thicker_m = sorted((dbh_cm / 200, stem_radius_m))
+    if thicker_m < _ROUGH_RADIUS_FACTOR * thinner_m + _ROUGH_RADIUS_M:
+        return []
+    message = (
+        f"its cylinders give a DBH of {dbh_cm:.0f} cm, but the stem by which it was found is "
+        f"about {200 * stem_radius_m:.0f} cm thick; check its picture"
+    )
+    return [Doubt(message, EVERYTHING)]

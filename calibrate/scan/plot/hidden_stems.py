@@ -1,0 +1,61 @@
+"""Telling a tree whose stem is hidden from a shrub: it is tall, with one top over its foot."""
+
+import numpy as np
+
+from calibrate.arrays import Floats
+from calibrate.scan.plot.crowns import Shares
+from calibrate.scan.plot.stems import Stem
+
+# These are shares of the plant's height.
+_TOP = 0.2  # the part that must be narrow
+_TOP_RADIUS = 0.1
+_LEAN = 0.2
+_LONGEST_PATH = 1.35  # from foot to top
+
+_NARROW_QUANTILE = 0.9
+# These are counted in voxels.
+_LONGEST_GAP = 6
+_ONE_PLANT = 20  # Tops, or feet, nearer to each other than this are one plant's.
+
+
+def find_hidden_stems(
+    centres: Floats,
+    height_m: Floats,
+    shares: Shares,
+    stems: list[Stem],
+    least_height_m: float,
+    side_m: float,
+) -> list[Stem]:
+    """Look among what was left as undergrowth. The path from ground to top stands for the stem."""
+    left = np.flatnonzero((shares.tree == 0) & (shares.previous >= 0))
+    high = left[height_m[left] > (1 - _TOP) * least_height_m]
+    tops = high[height_m[high] > least_height_m]
+    feet = np.array([stem.foot[:2] for stem in stems])
+    found = []
+    while len(tops):
+        top = tops[np.argmax(height_m[tops])]
+        tall_m = float(height_m[top])
+        tops = tops[_apart_m(centres[tops], centres[top]) > _ONE_PLANT * side_m]
+        path = [top]
+        while shares.previous[path[-1]] >= 0:
+            path.append(shares.previous[path[-1]])
+        foot = centres[path[-1]] - (0, 0, height_m[path[-1]])
+        steps_m = np.linalg.norm(np.diff(centres[path], axis=0), axis=1)
+        spread_m = _apart_m(centres[high[height_m[high] > (1 - _TOP) * tall_m]], centres[top])
+        spread_m = spread_m[spread_m < _ONE_PLANT * side_m + _TOP_RADIUS * tall_m]
+        if (
+            steps_m.max() < _LONGEST_GAP * side_m
+            and steps_m.sum() < _LONGEST_PATH * tall_m
+            and _apart_m(foot, centres[top]) < _LEAN * tall_m
+            and np.quantile(spread_m, _NARROW_QUANTILE) < _TOP_RADIUS * tall_m
+            and _apart_m(feet, foot).min() > _ONE_PLANT * side_m / 2
+        ):
+            butt = np.flatnonzero(_apart_m(centres, foot) < 3 * side_m)
+            voxels = np.union1d(path, butt[height_m[butt] < _ONE_PLANT * side_m])
+            found.append(Stem(foot, side_m, tall_m, voxels, 0.0))
+            feet = np.vstack([feet, foot[:2]])
+    return found
+
+
+def _apart_m(places: Floats, place: Floats) -> Floats:
+    return np.hypot(places[..., 0] - place[0], places[..., 1] - place[1])

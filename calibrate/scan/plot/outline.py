@@ -1,0 +1,70 @@
+"""The edge of a plot: the area within it, and the trees that it cuts."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from calibrate.arrays import Flags, Floats
+
+_EDGE_M = 0.1  # What is this near the outline is on it.
+# A whole crown touches the outline with a few twigs. One that was cut lies along it.
+_CUT_SHARE = 0.012
+_TOP_SHARE = 0.03  # of a tree's voxels, the highest: if they lie on the edge, its top is missing
+_CUT_TOP_SHARE = 0.1
+_MOST_VOXELS = 20_000  # of one tree, that are looked at
+_FEWEST_FOR_AREA = 4  # Fewer stems say nothing of their spacing.
+_CROPPED = 1.35  # A cloud up to this much larger than the ground its stems use is the plot itself.
+
+
+class Outline(NamedTuple):
+    """The smallest convex shape that holds a cloud, seen from above."""
+
+    corners: Floats
+    sides: Floats  # rows of a, b and c, with a x + b y + c the distance outside that side
+    area_m2: float
+
+    def are_on_edge(self, places: Floats) -> Flags:
+        outside_m = places[:, :1] * self.sides[:, 0] + places[:, 1:2] * self.sides[:, 1]
+        return (outside_m + self.sides[:, 2]).max(axis=1) > -_EDGE_M
+
+
+def outline_of(places: Floats) -> Outline:
+    """Only the ends of each north-south strip can be corners, which spares Qhull the rest."""
+    x, y = places[:, 0], places[:, 1]
+    strip = ((x - x.min()) / (_EDGE_M / 4)).astype(np.int64)
+    south, north = np.full(strip.max() + 1, np.inf), np.full(strip.max() + 1, -np.inf)
+    np.minimum.at(south, strip, y)
+    np.maximum.at(north, strip, y)
+    ends = places[(y == south[strip]) | (y == north[strip]), :2]
+    # A millimetre of width keeps the shape of stems in one row from being a line.
+    ends = np.vstack([ends, ends[0] + (0.001, 0), ends[0] + (0, 0.001)])
+    hull = ConvexHull(ends)
+    return Outline(ends[hull.vertices], hull.equations, float(hull.volume))
+
+
+def cut_parts(outline: Outline, centres: Floats) -> tuple[bool, bool]:
+    """Whether the edge cuts the tree with these voxels, and whether it cuts off its top."""
+    centres = centres[:: len(centres) // _MOST_VOXELS + 1]
+    on_edge = outline.are_on_edge(centres)
+    top = centres[:, 2] >= np.quantile(centres[:, 2], 1 - _TOP_SHARE)
+    is_cut = bool(on_edge.mean() > _CUT_SHARE)
+    return is_cut, is_cut and bool(on_edge[top].mean() > _CUT_TOP_SHARE)
+
+
+def stand_area_m2(outline: Outline, feet: Floats, is_cropped: bool) -> tuple[float | None, str]:
+    """The ground that the stems stand on, and how it was found.
+
+    A cloud may reach far beyond its stems, or hold whole crowns that overhang the plot. The area
+    then ends half the mean spacing outside the outermost stems.
+    """
+    if len(feet) < _FEWEST_FOR_AREA:
+        return None, "unknown, since there are too few stems"
+    around = outline_of(feet)
+    girth_m = np.linalg.norm(around.corners - np.roll(around.corners, 1, axis=0), axis=1).sum()
+    # n s^2 = A + P s / 2 + s^2, which is exact for a square grid of spacing s.
+    spacing_m = np.roots([len(feet) - 1, -girth_m / 2, -around.area_m2]).max()
+    used_m2 = float(len(feet) * spacing_m**2)
+    if is_cropped and outline.area_m2 < _CROPPED * used_m2:
+        return outline.area_m2, "the outline of the cloud"
+    return used_m2, "half a spacing beyond the outermost stems"

@@ -1,0 +1,1 @@
+"""Segmenting files into a folder: batches of single trees, and plots."""

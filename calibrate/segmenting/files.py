@@ -1,0 +1,92 @@
+"""The table, picture and record of one segmented tree, and whose they are."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from calibrate.atomic import write_text
+from calibrate.errors import InputError
+from calibrate.formats.trees import write_tree
+from calibrate.scan.pipeline import Segmentation
+from calibrate.segmenting.settings import Settings
+from calibrate.tree.measurements import measure
+
+SUFFIXES = (".csv", ".png", ".json")
+
+
+def check_folder(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out}: is not a folder; name a folder for the results")
+
+
+def named(scans: Sequence[Path]) -> list[tuple[Path, str]]:
+    """Each file once, with its name; where two are alike, with their folder or suffix added."""
+    scans = list({scan.resolve(): scan for scan in scans}.values())
+    names = [scan.stem for scan in scans]
+    for longer in (
+        lambda scan, _: f"{scan.stem}_{scan.suffix[1:]}",
+        lambda scan, _: f"{scan.resolve().parent.name}_{scan.stem}",
+        lambda scan, index: f"{scan.stem}_{index + 1}",
+    ):
+        counts = Counter(name.casefold() for name in names)
+        names = [
+            name if counts[name.casefold()] == 1 else longer(scan, index)
+            for index, (scan, name) in enumerate(zip(scans, names, strict=True))
+        ]
+    return list(zip(scans, names, strict=True))
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """Empty if the file is missing, or is not a record."""
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+    return record if isinstance(record, dict) else {}
+
+
+def write_record(record: dict[str, Any], path: Path) -> None:
+    write_text(path, json.dumps(record, indent=2) + "\n")
+
+
+def check_free(scan: Path, out: Path, name: str, more: Iterable[Path] = ()) -> None:
+    """Results may replace only those of the same file."""
+    paths = [*(out / f"{name}{suffix}" for suffix in SUFFIXES), *more]
+    taken = [path for path in paths if path.exists()]
+    if taken and read_record(out / f"{name}.json").get("scan") != str(scan.resolve()):
+        raise InputError(
+            f"{taken[0]}: exists and was not made from {scan}; choose another --out, "
+            "or give --overwrite"
+        )
+
+
+def save_tree(
+    result: Segmentation,
+    scan: Path,
+    out: Path,
+    name: str,
+    settings: Settings,
+    *,
+    title: str,
+    **more: Any,
+) -> dict[str, Any]:
+    from calibrate.report.scan_figure import save_scan_figure
+
+    table = out / f"{name}.csv"
+    if table.resolve() == scan.resolve():
+        raise InputError(f"{scan}: its tree would replace it; choose another --out")
+    record = {
+        "name": name,
+        "scan": str(scan.resolve()),
+        "settings": settings.as_record(),
+        "measurements": measure(result.tree),
+        "quality": result.quality,
+        **more,
+    }
+    # The record comes first, so that a run stopped half way can be repeated.
+    write_record(record, out / f"{name}.json")
+    write_tree(result.tree, table)
+    save_scan_figure(result, out / f"{name}.png", title)
+    return record

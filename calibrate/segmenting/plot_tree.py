@@ -1,0 +1,49 @@
+"""A worker's task for one tree of a plot: segment and save it, unless that was done before."""
+
+import hashlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from calibrate.scan.plot.cylinders import segment_member
+from calibrate.scan.plot.member import Member
+from calibrate.segmenting.files import SUFFIXES, check_free, read_record, save_tree
+from calibrate.segmenting.settings import Settings
+from calibrate.tree.measurements import measure
+
+
+class Destination(NamedTuple):
+    scan: Path
+    out: Path
+    name: str
+    overwrite: bool
+    version: str
+
+    def tree_name(self, number: int) -> str:
+        return f"{self.name}-{number:03}"
+
+
+def tree_record(
+    member: Member, settings: Settings, simulated: bool, destination: Destination | None
+) -> dict[str, Any]:
+    points = member.read()
+    if destination:
+        scan, out, _, overwrite, version = destination
+        name = destination.tree_name(member.number)
+        inputs = repr((member._replace(file=Path(), foot=member.foot.tolist()), settings, version))
+        digest = hashlib.sha256(inputs.encode() + points.tobytes()).hexdigest()
+        paths = [out / f"{name}{suffix}" for suffix in SUFFIXES]
+        if not overwrite:
+            check_free(scan, out, name)
+        earlier = read_record(out / f"{name}.json")
+        if earlier.get("digest") == digest and all(path.exists() for path in paths):
+            return earlier
+        for path in paths:  # What is there is outdated, and must not outlive a failure.
+            if path.resolve() != scan.resolve():
+                path.unlink(missing_ok=True)
+    result = segment_member(member, points, settings.needles, settings.allometry)
+    result.quality["simulated"] = simulated
+    base = result.tree.start[0].tolist()
+    if not destination:
+        return {"measurements": measure(result.tree), "quality": result.quality, "base": base}
+    title = f"{scan.name}, tree {member.number}"
+    return save_tree(result, scan, out, name, settings, title=title, base=base, digest=digest)
