@@ -71,14 +71,14 @@ def plain_error(error: BaseException) -> BaseException:
 
 def kill_with_descendants(pid: int) -> None:
     """Kill a worker and the programs that its model started."""
-    with suppress(OSError, psutil.Error):
-        for child in psutil.Process(pid).children(recursive=True):
+    with suppress(psutil.Error):
+        worker = psutil.Process(pid)
+        # The worker goes first, or it would take its program's death for an end, and answer.
+        for process in [*[worker] * (pid != os.getpid()), *worker.children(recursive=True)]:
             with suppress(psutil.Error):
-                child.kill()
-    with suppress(OSError):
-        if sys.platform == "win32":
-            os.kill(pid, signal.SIGTERM)
-        else:  # Its group also holds the programs that a crash left without a parent.
+                process.kill()
+    if sys.platform != "win32":  # Its group also holds programs that a crash left without a parent.
+        with suppress(OSError):
             os.killpg(pid, signal.SIGKILL)
 
 
