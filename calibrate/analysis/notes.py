@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from calibrate.analysis.fit.misfit import on_bounds
 from calibrate.analysis.ranking.replicates import Replicate
 from calibrate.analysis.ranking.table import Candidate
+from calibrate.experiment.execution.mishaps import named_values
+from calibrate.experiment.execution.repeatability import notes_on_regrowth
+from calibrate.experiment.execution.replay import notes_on_replay
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.study import Study
 from calibrate.words import listed, plain_name
@@ -38,10 +41,15 @@ def notes_on_run(run: Run, found: Sequence[Replicate]) -> list[str]:
     if lifeless := dict.fromkeys(row["rules"] for row in rows if row["best_status"] != "ok"):
         notes.append(f"some searches of {', '.join(lifeless)} grew no tree that met every target")
     if failed := sum(row["failed"] for row in rows):
-        notes.append(
-            f"{failed} evaluations failed, most often with {run.store.commonest_failure()}"
-        )
-    return notes
+        message = run.store.commonest_failure()
+        example = named_values(study, *run.store.example_of_failure(message))
+        notes.append(f"{failed} evaluations failed, most often with {message}, as did {example}")
+    return [*notes_on_regrowth(run), *notes, *notes_on_replay(run)]
+
+
+def doubts_on_regrowth(runs: Sequence[Run]) -> str:
+    sentence = "Do not rely on this: the model does not repeat its own losses; see the notes."
+    return sentence * any(map(notes_on_regrowth, runs))
 
 
 def notes_on_winner(winner: Candidate) -> list[str]:

@@ -90,7 +90,12 @@ def gather_results(runs: Sequence[Run]) -> Results:
                 means = pd.concat([means, lengths[means.columns]], ignore_index=True)
                 means = means.merge(held_out[[*keys, "regression"]], how="left", on=keys)
             tables["means"].append(_labelled(means.drop(columns=["size", "usual_error"]), winner))
-        sentences = [opening, verdict(ranking, finished=finished), closing]
+        sentences = [
+            remarks.doubts_on_regrowth(runs),
+            opening,
+            verdict(ranking, finished=finished),
+            closing,
+        ]
         verdicts[name] = " ".join(filter(None, [*sentences, remarks.doubts_on_targets(study)]))
     terms = study.scorer.terms
     return Results(

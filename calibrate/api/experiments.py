@@ -3,6 +3,7 @@
 import shutil
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -36,8 +37,8 @@ def init(folder: str | Path) -> list[Path]:
         if copy.exists() and copy.read_bytes() != source.read_bytes():
             raise InputError(f"{copy}: exists and differs from the example; choose another folder")
     for copy, source in copies.items():
-        with replacing(copy) as partial:
-            shutil.copyfile(source, partial)
+        with replacing(copy) as unfinished:
+            shutil.copyfile(source, unfinished)
     return list(copies)
 
 
@@ -64,7 +65,7 @@ def run(
     plan = plan_study(path)
     with (
         workers(jobs, scheduler) as open_pool,
-        run_folder.starting(plan, path, Path(out), verify_own_code) as opened,
+        run_folder.starting(plan, path, Path(out), partial(verify_own_code, open_pool)) as opened,
     ):
         with closing(open_pool(opened.study)) as pool:
             calibrate(opened, pool, progress=progress)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from calibrate.arrays import Floats
 from calibrate.errors import InputError
 from calibrate.experiment.execution.attempts import tree_seed
 from calibrate.experiment.execution.evaluation import Request
-from calibrate.experiment.execution.runner import evaluator_of
+from calibrate.experiment.execution.placement import one_worker
+from calibrate.experiment.execution.pools import Pool, evaluate_all
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.space import Free
 from calibrate.loss.scorer import OK
@@ -50,13 +52,14 @@ def parameter_estimates(run: Run) -> pd.DataFrame:
     A stepwise parameter has an interval in place of a standard error: the values that give the
     same fit while the others are held. `note` is empty where the data fix a parameter well.
     """
-    rows = [
-        {"rules": rules, "weights": weights} | row
-        for weights in run.weights()
-        for rules in run.study.spaces
-        if (fit := best_fit(run, rules, weights))
-        for row in _Estimator(run, fit).rows()
-    ]
+    with closing(one_worker(run.study)) as pool:
+        rows = [
+            {"rules": rules, "weights": weights} | row
+            for weights in run.weights()
+            for rules in run.study.spaces
+            if (fit := best_fit(run, rules, weights))
+            for row in _Estimator(run, fit, pool).rows()
+        ]
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
@@ -109,9 +112,9 @@ def _basis(columns: Floats) -> Floats:
 class _Estimator:
     """Grows trees around one fit, with its weights and its seed."""
 
-    def __init__(self, run: Run, fit: Fit) -> None:
+    def __init__(self, run: Run, fit: Fit, pool: Pool) -> None:
         self._run, self._fit = run, fit
-        self._evaluator, self._space = evaluator_of(run.study), run.study.spaces[fit.key.rules]
+        self._pool, self._space = pool, run.study.spaces[fit.key.rules]
         self._weights = run.weights()[fit.key.weights]
         self._values = fit.evaluation.values
         centre = self._residuals(self._values)
@@ -135,7 +138,7 @@ class _Estimator:
         key = self._fit.key
         seed = tree_seed(self._run.study, key)
         request = Request(key.rules, values, self._weights, seed, wants_residuals=True)
-        return self._evaluator([request])[0].score.residuals
+        return evaluate_all(self._pool, [request])[0].score.residuals
 
     def _nearby(self, values: list[float]) -> Floats | None:
         """The residuals, which are exactly the fit's own where only rounding tells them apart.

@@ -18,8 +18,9 @@ from calibrate.experiment.execution.attempts import (
     converged,
     searches_of,
 )
-from calibrate.experiment.execution.calibration import NEW_SEEDS, SAME_LOSS_SHARE
+from calibrate.experiment.execution.calibration import NEW_SEEDS
 from calibrate.experiment.execution.evaluation import Request
+from calibrate.experiment.execution.repeatability import SAME_LOSS_SHARE
 from calibrate.experiment.execution.runner import evaluator_of
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.store import Key

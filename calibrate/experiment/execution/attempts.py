@@ -2,15 +2,18 @@
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from calibrate.arrays import Floats
+from calibrate.experiment.execution.replay import Restart, last_restart
 from calibrate.experiment.execution.runner import Job
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.store import Evaluation, Key
+from calibrate.experiment.space import Space
 from calibrate.experiment.study import Study
 from calibrate.loss.scorer import OK
 from calibrate.search import find_search
@@ -131,7 +134,9 @@ def check_job(run: Run, attempt: Attempt, best: Best, number: int) -> Job:
 def converged(run: Run, job: Job) -> bool:
     search = job.search
     assert isinstance(search, _Search)
-    scores = (each.score for each in run.store.in_batches(job.key))
+    if restart := last_restart(run, job.key):
+        search = search.restarted(run.study.spaces[job.key.rules], restart)
+    scores = (each.score for each in run.store.in_batches(job.key, restart.first if restart else 0))
     outcomes = ((score.loss, score.residuals) for score in scores)
     return not search.problem.dimensions or has_converged(
         find_search(search.method), search.problem, outcomes
@@ -152,6 +157,12 @@ class _Search:
         else:
             find_search(self.method)(self.problem, evaluate)
 
+    def restarted(self, space: Space, restart: Restart) -> "_Search":
+        """A new seed keeps it from proposing again what it has already tried."""
+        start = None if restart.values is None else space.point_of(restart.values)
+        seed = (self.problem.seed + restart.first) % 2**31
+        return replace(self, problem=replace(self.problem, start=start, seed=seed))
+
 
 def _job(run: Run, key: Key, fold: str, start: Sequence[float] | None, budget: int) -> Job:
     study = run.study
@@ -164,9 +175,11 @@ def _job(run: Run, key: Key, fold: str, start: Sequence[float] | None, budget: i
         stepwise=tuple(i for i, free in enumerate(space.free) if free.stepwise),
         population=settings.population,
     )
+    search = _Search(settings.method, problem, is_one_try)
     return Job(
         key=key,
-        search=_Search(settings.method, problem, is_one_try),
+        search=search,
+        restart=None if is_one_try else partial(search.restarted, space),
         budget=budget if space.free else 1,
         weights=run.weights()[key.weights],
         seed=tree_seed(study, key),

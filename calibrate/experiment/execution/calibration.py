@@ -1,7 +1,8 @@
 """The stages of a run: the pilot sample, the searches, and the check of their best fits."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
 
 import numpy as np
 
@@ -16,11 +17,17 @@ from calibrate.experiment.execution.attempts import (
     seed_for,
     tree_seed,
 )
-from calibrate.experiment.execution.evaluation import Request
 from calibrate.experiment.execution.pools import Pool
-from calibrate.experiment.execution.runner import Job, evaluator_of, run_jobs
+from calibrate.experiment.execution.repeatability import (
+    SAME_LOSS_SHARE,
+    Fit,
+    check_regrowth,
+    require_same_losses,
+)
+from calibrate.experiment.execution.runner import Job, run_jobs
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.store import Key
+from calibrate.experiment.study import Study
 from calibrate.loss.scorer import FAILED, OK
 from calibrate.loss.weights import BALANCED, balanced_weights
 from calibrate.models.registry import REGISTRATIONS
@@ -29,7 +36,6 @@ PILOT = "pilot"
 PILOT_TREES = 240
 # A model of chance has each best fit grown from so many new seeds, so that no lucky seed wins.
 NEW_SEEDS = 8
-SAME_LOSS_SHARE = 1e-6
 _FEWEST_PILOTS, _FEWEST_LIVING = 60, 10
 
 
@@ -56,6 +62,7 @@ def search_jobs(run: Run) -> Iterator[Job]:
 
 def _check(run: Run, pool: Pool, progress: bool) -> None:
     fits = {attempt: best for attempt in attempts(run) if (best := best_of(run, attempt))}
+    check_regrowth(run, pool, [best for attempt, best in fits.items() if not attempt.fold])
     jobs = {attempt: check_job(run, attempt, best, 0) for attempt, best in fits.items()}
     run_jobs(run, pool, list(jobs.values()), "Checking the best fits", progress=progress)
     of_chance = {
@@ -75,20 +82,15 @@ def _check(run: Run, pool: Pool, progress: bool) -> None:
     run_jobs(run, pool, more, "Growing them from new seeds", progress=progress)
 
 
-def verify_own_code(run: Run) -> None:
+def verify_own_code(open_pool: Callable[[Study], Pool], run: Run) -> None:
     """Code registered from Python has no file to hash, so score a stored fit of each rule again."""
-    evaluate, checked = evaluator_of(run.study), set()
+    fits: dict[str, Fit] = {}
     for job in search_jobs(run) if REGISTRATIONS else ():
-        rules = job.key.rules
-        if rules not in checked and (best := run.store.best(job.key)):
-            checked.add(rules)
-            (outcome,) = evaluate([Request(rules, best.values, job.weights, job.seed, job.only)])
-            if not math.isclose(outcome.score.loss, best.score.loss, rel_tol=1e-6, abs_tol=1e-12):
-                raise InputError(
-                    f"{run.folder}: a stored fit of {rules} scored {best.score.loss:.6g} and now "
-                    f"scores {outcome.score.loss:.6g}, so its code has changed or is not "
-                    "repeatable. Undo the change, or choose another --out"
-                )
+        if job.key.rules not in fits and (best := run.store.best(job.key)):
+            fits[job.key.rules] = job, best
+    if fits:
+        with closing(open_pool(run.study)) as pool:
+            require_same_losses(run, pool, list(fits.values()))
 
 
 def _balance(run: Run, pool: Pool, progress: bool) -> None:

@@ -147,7 +147,10 @@ class Cluster:
             had, self._threads = self._threads, sum(self._client.nthreads().values())
             self._counted_at = time.monotonic()
             if had and not self._threads:
-                warn("the scheduler has no workers; waiting for one to join")
+                warn(
+                    "the scheduler has no workers; waiting for one to join. If their jobs have "
+                    "ended, submit more, or stop this run and resume it later"
+                )
         return max(self._threads, 1)
 
     def submit(self, ticket: Any, requests: Sequence[Request]) -> None:

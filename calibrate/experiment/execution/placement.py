@@ -50,9 +50,17 @@ def _local_pool(study: Study, jobs: int | None) -> Pool:
         return Processes(_packed(study), count, limit_s, overdue_warner(study))
     # A script that registers a function and asks for one job may rely on sharing its variables.
     from_script = jobs == 1 and not (study.settings.plugins or has_installed_plugins())
-    if _may_crash(study) and not from_script:
+    return (
+        InProcess(evaluator_of(study), overdue_warner(study)) if from_script else one_worker(study)
+    )
+
+
+def one_worker(study: Study) -> Pool:
+    """A process of its own for a model that may crash or has a time limit, or else this one."""
+    limit_s = study.settings.search.time_limit_s
+    if limit_s or _may_crash(study):
         try:
-            return Processes(_packed(study), 1, None, overdue_warner(study))
+            return Processes(_packed(study), 1, limit_s, overdue_warner(study))
         except InputError:
             warn("your model cannot be sent to a worker process, so a crash in it will end the run")
     return InProcess(evaluator_of(study), overdue_warner(study))

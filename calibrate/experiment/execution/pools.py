@@ -1,7 +1,7 @@
 """Where evaluations run on this machine: in this process, or in worker processes."""
 
 import threading
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Sequence
 from contextlib import suppress
 from queue import Empty, SimpleQueue
@@ -13,6 +13,7 @@ from calibrate.experiment.execution.supervisor import Supervisor
 from calibrate.experiment.execution.watch import OnOverdue, Pace, Timing, Watch
 
 _WAIT_S = 0.5
+_MOST_LOSSES = 5
 
 # A ticket and its outcomes, or None if they were lost with a cluster's worker.
 Finished = tuple[Any, list[Outcome] | None]
@@ -28,6 +29,33 @@ class Pool(Protocol):
         """What has finished, after waiting a moment for something to."""
 
     def close(self) -> None: ...
+
+
+def evaluate_all(pool: Pool, requests: Sequence[Request]) -> list[Outcome]:
+    """Evaluate on an idle pool, without storing anything."""
+    outcomes: dict[int, Outcome] = {}
+    losses: Counter[int] = Counter()
+    for number, request in enumerate(requests):
+        pool.submit(number, [request])
+    while len(outcomes) < len(requests):
+        pool.workers()  # Says so if there are none.
+        for number, found in pool.collect():
+            if found:
+                outcomes[number] = found[0]
+            else:
+                losses[number] += 1
+                resubmit(pool, number, [requests[number]], losses[number])
+    return [outcomes[number] for number in range(len(requests))]
+
+
+def resubmit(pool: Pool, ticket: Any, requests: Sequence[Request], losses: int) -> None:
+    """Try again what has been lost so many times with a cluster's workers."""
+    if losses == _MOST_LOSSES:
+        raise ChildProcessError(
+            f"the cluster lost its workers {losses} times on one evaluation of "
+            f"{requests[0].rules}; their logs say why. Run again to resume"
+        )
+    pool.submit(ticket, requests)
 
 
 def take_all(queue: SimpleQueue[Any]) -> list[Any]:

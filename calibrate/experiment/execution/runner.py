@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 from threadpoolctl import threadpool_limits
 
 from calibrate.errors import InputError
+from calibrate.experiment.execution import replay
 from calibrate.experiment.execution.evaluation import Evaluator, Outcome, Request
 from calibrate.experiment.execution.mishaps import MishapWarner
-from calibrate.experiment.execution.pools import Pool
+from calibrate.experiment.execution.pools import Pool, resubmit
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.store import Key
 from calibrate.experiment.study import Study
@@ -18,13 +19,12 @@ from calibrate.loss.scorer import FAILED, OK, Score
 from calibrate.models.registry import REGISTRATIONS
 from calibrate.progress import Bar, progress_bar
 from calibrate.search.interface import Evaluate
-from calibrate.search.stepping import Stepper
+from calibrate.search.stepping import Batch, Stepper
 
 # Quick evaluations travel together, for about this long, so that messages cost little.
 _CHUNK_S = 0.06
 _LARGEST_CHUNK = 64
 _CHUNKS_PER_WORKER = 2
-_MOST_LOSSES_OF_A_CHUNK = 5
 _FAILURES_THAT_STOP = 100
 
 
@@ -33,7 +33,8 @@ class Job:
     """A sequence of evaluations in the unit cube of `key.rules`, stored under `key`.
 
     `search` must propose the same points whenever it is told the same losses. `seed` is that of
-    the trees, and `only` limits the loss to some of the targets.
+    the trees, and `only` limits the loss to some of the targets. `restart` makes the search that
+    takes over if this one cannot be replayed.
     """
 
     key: Key
@@ -43,20 +44,23 @@ class Job:
     seed: int = 0
     only: frozenset[int] | None = None
     must_succeed: bool = False
+    restart: Callable[[replay.Restart], Callable[[Evaluate], object]] | None = None
 
 
 @dataclass
 class _Active:
-    """A job under way, and the batch that it waits for."""
+    """A job under way, and the batch that it waits for. It ends before evaluation `stop`."""
 
     job: Job
     search: int
     stepper: Stepper
+    stop: int
     first: int = 0
     scores: dict[int, Score] = field(default_factory=dict)
     size: int = 0
     wants_residuals: bool = False
     succeeded: bool = False
+    rounded: bool = False
 
 
 @dataclass
@@ -125,8 +129,14 @@ class _Coordinator:
         search = self._run.store.open_search(
             job.key, study.spaces[job.key.rules].names, study.scorer.terms
         )
-        self._active[search] = _Active(job, search, Stepper(job.search))
-        self._advance(self._active[search])
+        if job.restart and (restart := replay.last_restart(self._run, job.key)):
+            stop = job.budget + self._run.store.gaps_before(job.key, restart.first)
+            active = _Active(job, search, Stepper(job.restart(restart)), stop, restart.first)
+            active.succeeded = restart.values is not None
+        else:
+            active = _Active(job, search, Stepper(job.search), job.budget)
+        self._active[search] = active
+        self._advance(active)
 
     def _advance(self, active: _Active) -> None:
         """Step a search through what is stored, until it asks for something new or ends."""
@@ -137,7 +147,7 @@ class _Coordinator:
             active.first += active.size
             active.succeeded |= any(score.status != FAILED for score in scores)
             answer = [score.residuals if active.wants_residuals else score.loss for score in scores]
-            batch = active.stepper.step(answer) if active.first < job.budget else None
+            batch = active.stepper.step(answer) if active.first < active.stop else None
             if (
                 job.must_succeed
                 and not active.succeeded
@@ -145,35 +155,52 @@ class _Coordinator:
             ):
                 self._stop_for_failures(job.key)
             if batch is None:
-                if active.first < job.budget:
+                if active.first < active.stop:
                     store.mark_ended(active.search)
                     self._bar.advance(job.budget - store.count(job.key))
                 self._active.pop(active.search).stepper.close()
                 return
-            values = space.values_at(batch.points[: job.budget - active.first]).tolist()
+            values = space.values_at(batch.points[: active.stop - active.first]).tolist()
             active.size, active.wants_residuals = len(values), batch.wants_residuals
             active.scores = {}
             for stored in store.between(active.search, active.first, active.first + active.size):
-                if stored.values != values[stored.number - active.first]:
-                    raise InputError(
-                        f"{self._run.folder}: the search of {job.key.rules} no longer retraces its "
-                        f"evaluation {stored.number}; resume with the versions and the kind of "
-                        "machine in experiment.json, or choose another folder"
-                    )
+                asked = values[stored.number - active.first]
+                if not replay.stands_for(stored, asked, batch.wants_residuals, space):
+                    self._begin_again(active)
+                    return
+                if stored.values != asked and job.restart and not active.rounded:
+                    active.rounded = True
+                    replay.record_rounding(self._run, job.key)
                 self._note(active, stored.number, stored.score)
-            for number, point in enumerate(values, active.first):
-                if number not in active.scores:
-                    cutoff = float(batch.cutoffs[number - active.first])
-                    request = Request(
-                        job.key.rules,
-                        point,
-                        job.weights,
-                        job.seed,
-                        job.only,
-                        cutoff,
-                        batch.wants_residuals,
-                    )
-                    self._queue.append((active, number, request))
+            self._enqueue(active, values, batch)
+
+    def _enqueue(self, active: _Active, values: list[list[float]], batch: Batch) -> None:
+        job = active.job
+        for number, (point, cutoff) in enumerate(
+            zip(values, batch.cutoffs, strict=False), active.first
+        ):
+            if number not in active.scores:
+                request = Request(
+                    job.key.rules,
+                    point,
+                    job.weights,
+                    job.seed,
+                    job.only,
+                    float(cutoff),
+                    batch.wants_residuals,
+                )
+                self._queue.append((active, number, request))
+
+    def _begin_again(self, active: _Active) -> None:
+        """A search goes on from its best. A sample is read as a whole, so it is drawn anew."""
+        job, store = active.job, self._run.store
+        self._active.pop(active.search).stepper.close()
+        if job.restart:
+            replay.record_restart(self._run, job.key)
+        else:
+            self._bar.advance(-store.count(job.key))
+            store.set_aside(active.search)
+        self._start(job)
 
     def _send(self, most: int) -> None:
         chunk = _Chunk(self._queue[0][0], [], [])
@@ -188,12 +215,7 @@ class _Coordinator:
         active, key = chunk.active, chunk.active.job.key
         if outcomes is None:
             chunk.losses += 1
-            if chunk.losses == _MOST_LOSSES_OF_A_CHUNK:
-                raise ChildProcessError(
-                    f"the cluster lost its workers {chunk.losses} times on evaluation "
-                    f"{chunk.numbers[0]} of {key.rules}; their logs say why. Run again to resume"
-                )
-            self._pool.submit(chunk, chunk.requests)
+            resubmit(self._pool, chunk, chunk.requests, chunk.losses)
             return
         self._in_flight -= 1
         values = [request.values for request in chunk.requests]

@@ -11,7 +11,8 @@ import filelock
 
 from calibrate.atomic import PARTIAL_PREFIX, replacing
 from calibrate.errors import InputError, warn
-from calibrate.experiment.run_folder import manifest
+from calibrate.experiment.run_folder import extension, manifest
+from calibrate.experiment.run_folder.journal import require_locks
 from calibrate.experiment.run_folder.store import Store
 from calibrate.experiment.settings import beside
 from calibrate.experiment.study import Study, with_targets
@@ -52,7 +53,9 @@ class Run:
 @contextmanager
 def reading(folder: Path) -> Iterator[Run]:
     """Open a run to read it, even while it is running."""
-    with _opened(folder, manifest.read_document(folder), writable=False) as run:
+    document = manifest.read_document(folder)
+    require_locks(folder, folder / manifest.MANIFEST)
+    with _opened(folder, document, writable=False) as run:
         yield run
 
 
@@ -60,6 +63,7 @@ def reading(folder: Path) -> Iterator[Run]:
 def writing(folder: Path) -> Iterator[Run]:
     """Open a run to add evaluations to it."""
     manifest.read_document(folder)
+    require_locks(folder)
     with _locked(folder), _opened(folder, manifest.read_document(folder), writable=True) as run:
         yield run
 
@@ -69,42 +73,38 @@ def starting(
     plan: Study, experiment: Path, folder: Path, verify: Callable[[Run], None] | None = None
 ) -> Iterator[Run]:
     """Create the folder for an experiment, or take up the run that it holds, if `verify` agrees."""
+    require_locks(folder)
     study = None
-    if _stored_document(plan, folder) is None:
+    if not (folder / manifest.MANIFEST).exists():
         _refuse_foreign_files(folder)
         study = with_targets(plan, experiment)
         folder.mkdir(parents=True, exist_ok=True)
     with _locked(folder):
-        document = _stored_document(plan, folder)  # Another process may have got there first.
-        if document is None:
+        if not (folder / manifest.MANIFEST).exists():  # Another process may have got there first.
             _create(study or with_targets(plan, experiment), experiment, folder)
-            document = manifest.read_document(folder)
-        elif verify:
-            with _opened(folder, document, writable=False) as stored:
-                verify(stored)
-        (folder / _BEING_CREATED).unlink(missing_ok=True)
-        for left_over in [*folder.glob(f"{PARTIAL_PREFIX}*"), *folder.glob(f"*/{PARTIAL_PREFIX}*")]:
-            left_over.unlink()
+        stored = manifest.read_document(folder)
+        with _opened(folder, stored, writable=False) as run:
+            extension.refuse_other_experiment(run.study, plan, run.store.counts_by_rules(), folder)
+            document = extension.extended(stored, plan, experiment, bool(run.store.saved_weights()))
+            if verify:
+                verify(run)
+        _tidy(folder)
         if (begun := document["versions"]["calibrate"]) != package_version():
             warn(f"{folder} was begun with calibrate {begun}; this is {package_version()}")
-        budget = {key: getattr(plan.settings.search, key) for key in manifest.ADJUSTABLE}
-        if any(document["settings"]["search"].get(key) != now for key, now in budget.items()):
-            document["settings"]["search"] |= budget
-            manifest.save_document(document, folder)
-        with _opened(folder, document, writable=True) as run:
+        with (
+            _opened(folder, document, writable=True) as run,
+            extension.undone_if_fruitless(folder, run.store),
+        ):
+            if document != stored:
+                manifest.save_document(document, folder)
             yield run
 
 
-def _stored_document(plan: Study, folder: Path) -> dict[str, Any] | None:
-    if not (folder / manifest.MANIFEST).exists():
-        return None
-    document = manifest.read_document(folder)
-    for difference in manifest.differences(manifest.study_from(document, folder), plan):
-        raise InputError(
-            f"{folder}: holds a run of a different experiment: {difference}. "
-            "Undo the change, or choose another --out"
-        )
-    return document
+def _tidy(folder: Path) -> None:
+    """Remove what a killed process left half written."""
+    (folder / _BEING_CREATED).unlink(missing_ok=True)
+    for left_over in [*folder.glob(f"{PARTIAL_PREFIX}*"), *folder.glob(f"*/{PARTIAL_PREFIX}*")]:
+        left_over.unlink()
 
 
 def _refuse_foreign_files(folder: Path) -> None:

@@ -50,21 +50,22 @@ def write_manifest(study: Study, folder: Path) -> None:
         "scan_quality": study.scan_quality,
         "site": study.site and asdict(study.site),
         "targets": targets,
-        "combinations": {
-            rules: {
-                "baskets": space.baskets,
-                "simpler": space.simpler,
-                "free": [asdict(free) for free in space.free],
-                "base": to_document(space.base),
-                "own_bases": {
-                    name: _changes(to_document(space.base), to_document(own))
-                    for name, own in space.own_bases.items()
-                },
-            }
-            for rules, space in study.spaces.items()
-        },
+        "combinations": {rules: entry_of(space) for rules, space in study.spaces.items()},
     }
     save_document(document, folder)
+
+
+def entry_of(space: Space) -> dict[str, Any]:
+    return {
+        "baskets": space.baskets,
+        "simpler": space.simpler,
+        "free": [asdict(free) for free in space.free],
+        "base": to_document(space.base),
+        "own_bases": {
+            name: _changes(to_document(space.base), to_document(own))
+            for name, own in space.own_bases.items()
+        },
+    }
 
 
 def _changes(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:

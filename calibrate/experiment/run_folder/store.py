@@ -5,7 +5,7 @@ import json
 import math
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ import numpy as np
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
 from calibrate.experiment.execution.evaluation import Outcome
+from calibrate.experiment.run_folder import journal
 from calibrate.loss.scorer import ABANDONED, FAILED, OK, Score
 
 SCHEMA_VERSION = 2
@@ -81,11 +82,9 @@ class Store:
                 )
             if version == 0 and not writable:  # Stopped before its first evaluation.
                 self._connection.close()
-                self._connection = sqlite3.connect(":memory:")
+                self._connection = journal.in_memory()
             if writable:
-                # A commit then costs no wait for the disk, and readers do not block the run.
-                self._connection.execute("PRAGMA journal_mode = WAL")
-                self._connection.execute("PRAGMA synchronous = NORMAL")
+                journal.choose_journal(self._connection, path.parent)
             if version == 0:
                 self._connection.executescript(_SCHEMA)
         self._is_version_1 = version == 1  # It is migrated only once there is something to add.
@@ -95,12 +94,9 @@ class Store:
         return _ROW_OF_VERSION_1 if self._is_version_1 else _ROW
 
     def close(self) -> None:
-        if self._writable:
-            with suppress(sqlite3.Error):  # Back to one file, unless a reader or the disk objects.
-                self._connection.rollback()
-                self._connection.execute("PRAGMA busy_timeout = 0")
-                self._connection.execute("PRAGMA journal_mode = DELETE")
-        self._connection.close()
+        with closing(self._connection), self._translated():
+            if self._writable:
+                self._connection.finish_writing()
 
     def open_search(self, key: Key, parameters: Sequence[str], terms: Sequence[str]) -> int:
         self._write(
@@ -137,6 +133,10 @@ class Store:
         """The search stopped by itself, so no larger budget would lengthen it."""
         self._write("UPDATE searches SET ended = 1 WHERE id = ?", [(search,)])
 
+    def set_aside(self, search: int) -> None:
+        """Keep a sequence's evaluations, but free its key."""
+        self._write("UPDATE searches SET purpose = 'set aside ' || id WHERE id = ?", [(search,)])
+
     def forget_failed_searches(self) -> None:
         self._write(
             "DELETE FROM evaluations WHERE search NOT IN "
@@ -156,6 +156,19 @@ class Store:
     def count(self, key: Key) -> int:
         return self._read("SELECT count(*) FROM evaluations WHERE search = ?", self._id(key))[0][0]
 
+    def counts_by_rules(self) -> dict[str, int]:
+        query = "SELECT rules, count(*) FROM evaluations JOIN searches ON search = id GROUP BY 1"
+        return dict(self._read(query))
+
+    def next_number(self, key: Key) -> int:
+        query = "SELECT coalesce(max(number) + 1, 0) FROM evaluations WHERE search = ?"
+        return self._read(query, self._id(key))[0][0]
+
+    def gaps_before(self, key: Key, number: int) -> int:
+        """How many earlier evaluations are missing, having been under way when a run stopped."""
+        query = "SELECT count(*) FROM evaluations WHERE search = ? AND number < ?"
+        return number - self._read(query, self._id(key), number)[0][0]
+
     def is_finished(self, key: Key, budget: int) -> bool:
         ended = self._read("SELECT 1 FROM searches WHERE id = ? AND ended", self._id(key))
         return bool(ended) or self.count(key) >= budget
@@ -168,6 +181,18 @@ class Store:
         query = "SELECT message FROM evaluations WHERE status = ? GROUP BY 1 ORDER BY count(*) DESC"
         return self._read(query, FAILED)[0][0]
 
+    def example_of_failure(self, message: str) -> tuple[str, list[float]]:
+        """The rules and values of an evaluation that failed with this message."""
+        ((rules, values),) = self._read(
+            "SELECT rules, parameters FROM evaluations JOIN searches ON search = id "
+            "WHERE status = ? AND message = ? ORDER BY search, number LIMIT 1",
+            *(FAILED, message),
+        )
+        return rules, json.loads(values)
+
+    def evaluation(self, key: Key, number: int) -> Evaluation:
+        return self.between(self._id(key), number, number + 1)[0]
+
     def between(self, search: int, first: int, stop: int) -> list[Evaluation]:
         query = (
             f"SELECT {self._row} FROM evaluations WHERE search = ? AND number >= ? AND number < ?"
@@ -177,9 +202,9 @@ class Store:
     def evaluations(self, key: Key) -> list[Evaluation]:
         return self.between(self._id(key), 0, 2**62)
 
-    def in_batches(self, key: Key) -> Iterator[Evaluation]:
+    def in_batches(self, key: Key, start: int = 0) -> Iterator[Evaluation]:
         """The evaluations in order, up to the first gap, read only as far as they are used."""
-        for first in count(0, _BATCH_ROWS):
+        for first in count(start, _BATCH_ROWS):
             rows = self.between(self._id(key), first, first + _BATCH_ROWS)
             yield from (row for number, row in enumerate(rows, first) if row.number == number)
             if len(rows) < _BATCH_ROWS:
@@ -207,18 +232,17 @@ class Store:
         )
         return rows[0][0] if rows else -1
 
-    def _connect(self) -> sqlite3.Connection:
-        if self._writable or self._path.exists():
-            return sqlite3.connect(self._path, timeout=60)
-        return sqlite3.connect(":memory:")
+    def _connect(self) -> journal.Connection:
+        is_on_disk = self._writable or self._path.exists()
+        return journal.connect(self._path) if is_on_disk else journal.in_memory()
 
     def _read(self, query: str, *values: Any) -> list[Any]:
         with self._translated():
             return self._connection.execute(query, values).fetchall()
 
     def _write(self, statement: str, rows: Sequence[Sequence[Any]]) -> None:
-        with self._translated(), self._connection:
-            self._connection.executemany(statement, rows)
+        with self._translated():
+            self._connection.write(statement, rows)
 
     @contextmanager
     def _translated(self) -> Iterator[None]:

@@ -1,0 +1,75 @@
+"""Changes that extend a run instead of making it another: more budget, more combinations."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from calibrate.atomic import write_text
+from calibrate.errors import InputError
+from calibrate.experiment.run_folder import manifest
+from calibrate.experiment.run_folder.events import EVENTS
+from calibrate.experiment.run_folder.store import Store
+from calibrate.experiment.study import Study, with_targets
+from calibrate.loss.weights import BALANCED
+
+
+def refuse_other_experiment(
+    stored: Study, plan: Study, tried: Collection[str], folder: Path
+) -> None:
+    """Combinations may be added, and those that were never `tried` may be taken out again."""
+    kept = [rules for rules in stored.spaces if rules in plan.spaces or rules in tried]
+    kept = kept or list(stored.spaces)
+    if set(kept) <= plan.spaces.keys():
+        stored, plan = (
+            replace(study, spaces={rules: study.spaces[rules] for rules in kept})
+            for study in (stored, plan)
+        )
+    for difference in manifest.differences(stored, plan):
+        raise InputError(
+            f"{folder}: holds a run of a different experiment: {difference}. "
+            "Undo the change, or choose another --out"
+        )
+
+
+def extended(
+    document: dict[str, Any], plan: Study, experiment: Path, is_balanced: bool
+) -> dict[str, Any]:
+    """The stored manifest with the plan's budget and combinations. Nothing is saved."""
+    settings, combinations = document["settings"], document["combinations"]
+    changed = {
+        key: now
+        for key in manifest.ADJUSTABLE
+        if (now := getattr(plan.settings.search, key)) != settings["search"].get(key)
+    }
+    document = document | {"settings": settings | {"search": settings["search"] | changed}}
+    if added := [rules for rules in plan.spaces if rules not in combinations]:
+        spaces = with_targets(plan, experiment).spaces
+        combinations = combinations | {rules: manifest.entry_of(spaces[rules]) for rules in added}
+        note = f"the weights '{BALANCED}' were set before {', '.join(added)} joined the run"
+        document["notes"] = document["notes"] + [note] * is_balanced
+    if list(plan.spaces) != list(document["combinations"]):
+        document["combinations"] = {rules: combinations[rules] for rules in plan.spaces}
+        document["settings"]["rules"] = plan.settings.rules
+    if added or changed.keys() - manifest.EXTENDABLE:  # Format 1 could not hold these.
+        document["format_version"] = manifest.FORMAT_VERSION
+    return document
+
+
+@contextmanager
+def undone_if_fruitless(folder: Path, store: Store) -> Iterator[None]:
+    """If a run stops before it has added an evaluation, it is again the run that it was."""
+    counts = store.counts_by_rules()
+    paths = (folder / manifest.MANIFEST, folder / EVENTS)
+    texts = {path: path.read_text(encoding="utf-8") for path in paths if path.exists()}
+    try:
+        yield
+    except BaseException:
+        with suppress(OSError):  # The first error is the one to show.
+            for path in paths if store.counts_by_rules() == counts else ():
+                if path in texts:
+                    write_text(path, texts[path])
+                else:
+                    path.unlink(missing_ok=True)
+        raise
