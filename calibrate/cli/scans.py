@@ -59,6 +59,8 @@ def segment(
     gc.set_threshold(200_000)
     # Its matrices are tiny, and idle threads would spin on the cores that the kernels want.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from calibrate.scan.start_up import travel_light
+
     if labels is not None and not plot:
         raise InputError("--labels numbers the trees of a plot; give --plot too")
     given = {
@@ -71,16 +73,16 @@ def segment(
         from calibrate.scan.workers import plot_workers
 
         with plot_workers(jobs) as workers:  # They load their libraries while we load ours.
+            travel_light()
             from calibrate.segmenting.plots import save_plots
             from calibrate.segmenting.settings import Settings
 
             records = save_plots(scans, out, labels, Settings.checked(*choices), workers, overwrite)
     else:
-        from calibrate.formats.clouds.open3d_library import leave_out_web_viewer
+        travel_light()
         from calibrate.segmenting.scans import segment_each
         from calibrate.segmenting.settings import Settings
 
-        leave_out_web_viewer()
         records = segment_each(scans, out, Settings.checked(*choices), jobs, overwrite)
     gc.freeze()  # Nor need they be collected one by one at exit.
     errors = [record["error"] for record in records if "error" in record]

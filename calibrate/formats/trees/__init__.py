@@ -107,10 +107,12 @@ def _write_lines(path: Path, lines: Iterable[str]) -> None:
 
 def _csv_lines(tree: Tree) -> Iterable[str]:
     """Floats read back exactly, and unknown values are empty. Spares `segment` loading pandas."""
+    from pydantic_core import to_json  # It spells floats several times as fast as `repr`.
+
     table = flat_columns(tree)
     yield ",".join(table)
-    for row in zip(*(map(repr, column.tolist()) for column in table.values()), strict=True):
-        yield ",".join(row).replace("nan", "")
+    rows = list(zip(*(column.tolist() for column in table.values()), strict=True))
+    yield to_json(rows)[2:-2].replace(b"],[", b"\n").replace(b"NaN", b"").decode()
 
 
 _WRITERS: dict[str, Callable[[Tree, Path, str], None]] = {
