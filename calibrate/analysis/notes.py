@@ -43,7 +43,7 @@ def notes_on_run(run: Run, found: Sequence[Replicate]) -> list[str]:
     if failed := sum(row["failed"] for row in rows):
         message = run.store.commonest_failure()
         example = named_values(study, *run.store.example_of_failure(message))
-        notes.append(f"{failed} evaluations failed, most often with {message}, as did {example}")
+        notes.append(f"{failed} evaluations failed, most often with {message}; one was {example}")
     return [*notes_on_regrowth(run), *notes, *notes_on_replay(run)]
 
 

@@ -75,16 +75,16 @@ def starting(
     """Create the folder for an experiment, or take up the run that it holds, if `verify` agrees."""
     require_locks(folder)
     study = None
-    if not (folder / manifest.MANIFEST).exists():
+    if _stored_document(plan, folder) is None:
         _refuse_foreign_files(folder)
         study = with_targets(plan, experiment)
         folder.mkdir(parents=True, exist_ok=True)
     with _locked(folder):
-        if not (folder / manifest.MANIFEST).exists():  # Another process may have got there first.
+        stored = _stored_document(plan, folder)  # Another process may have got there first.
+        if stored is None:
             _create(study or with_targets(plan, experiment), experiment, folder)
-        stored = manifest.read_document(folder)
+            stored = manifest.read_document(folder)
         with _opened(folder, stored, writable=False) as run:
-            extension.refuse_other_experiment(run.study, plan, run.store.counts_by_rules(), folder)
             document = extension.extended(stored, plan, experiment, bool(run.store.saved_weights()))
             if verify:
                 verify(run)
@@ -98,6 +98,15 @@ def starting(
             if document != stored:
                 manifest.save_document(document, folder)
             yield run
+
+
+def _stored_document(plan: Study, folder: Path) -> dict[str, Any] | None:
+    if not (folder / manifest.MANIFEST).exists():
+        return None
+    document = manifest.read_document(folder)
+    with _opened(folder, document, writable=False) as run:
+        extension.refuse_other_experiment(run.study, plan, run.store.counts_by_rules(), folder)
+    return document
 
 
 def _tidy(folder: Path) -> None:
