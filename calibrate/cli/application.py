@@ -1,5 +1,7 @@
 """The application, and how it ends: one message and an exit code, never a traceback."""
 
+import errno
+import os
 import signal
 import sys
 import warnings
@@ -61,7 +63,10 @@ def main() -> None:
         raise
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
-        print(f"error: {place}{error.strerror or error}", file=sys.stderr)
+        cause = error.strerror or str(error)
+        if cause == os.strerror(errno.EACCES) and place.lower().endswith((".csv: ", ".xlsx: ")):
+            cause += "; if it is open in Excel, close it and run the command again"
+        print(f"error: {place}{cause}", file=sys.stderr)
         wrong_path = (
             FileNotFoundError
             | FileExistsError

@@ -9,6 +9,7 @@ import pytest
 
 import calibrate
 from calibrate import InputWarning, atomic
+from calibrate.cli import main
 
 
 @pytest.fixture
@@ -57,3 +58,19 @@ def test_any_other_open_file_is_named_and_left_whole(tmp_path, open_in_excel):
     with pytest.warns(InputWarning, match="out of date"):
         atomic.remove_outdated(path)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_table_that_cannot_be_read_while_open_gets_advice(experiment, monkeypatch, capsys):
+    path, open_file = experiment(), Path.open
+
+    def refuse_tables(file, *arguments, **options):
+        if file.suffix == ".csv":
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(file))
+        return open_file(file, *arguments, **options)
+
+    monkeypatch.setattr(Path, "open", refuse_tables)
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    monkeypatch.setattr("sys.argv", ["calibrate", "run", str(path), "--check"])
+    with pytest.raises(SystemExit, match="2"):
+        main()
+    assert "simulated.csv: Permission denied; if it is open in Excel" in capsys.readouterr().err
