@@ -69,7 +69,7 @@ def gather_results(runs: Sequence[Run]) -> Results:
     finished = all(map(remarks.is_complete, runs, by_run))
     replicates = _each_once([each for own in by_run for each in own])
 
-    verdicts, agreements = {}, {}
+    verdicts, agreements, doubt = {}, {}, remarks.doubts_on_regrowth(runs)
     tables: _Tables = defaultdict(list)
     for name in dict.fromkeys(each.row["weights"] for each in replicates):
         ranking = rank([each for each in replicates if each.row["weights"] == name], weights[name])
@@ -77,12 +77,13 @@ def gather_results(runs: Sequence[Run]) -> Results:
         _add_usefulness(tables, ranking, baskets)
         for candidate in ranking.candidates:
             _add_errors(tables, candidate)
-        winner, opening, closing = ranking.candidates[0], "", ""
+        winner, opening, closing = ranking.candidates[0], doubt, ""
         notes += remarks.notes_on_winner(winner)
         if (means := _means_of(winner)) is not None:
             values = winner.best.best.evaluation.values
-            agreements[name], fits = judge(winner.best.run.study, winner.rules, values, means)
-            opening = "" if fits else agreements[name]
+            agreement, fits = judge(winner.best.run.study, winner.rules, values, means)
+            agreements[name] = f"{doubt} {agreement}".strip()
+            opening = "" if fits and not doubt else agreements[name]
             if (held_out := _held_out_means(winner, means)) is not None:
                 closing = validation.which_predicts_better(winner.rules, held_out)
                 keys = ["stand", "age", "measurement"]
@@ -90,12 +91,7 @@ def gather_results(runs: Sequence[Run]) -> Results:
                 means = pd.concat([means, lengths[means.columns]], ignore_index=True)
                 means = means.merge(held_out[[*keys, "regression"]], how="left", on=keys)
             tables["means"].append(_labelled(means.drop(columns=["size", "usual_error"]), winner))
-        sentences = [
-            remarks.doubts_on_regrowth(runs),
-            opening,
-            verdict(ranking, finished=finished),
-            closing,
-        ]
+        sentences = [opening, verdict(ranking, finished=finished), closing]
         verdicts[name] = " ".join(filter(None, [*sentences, remarks.doubts_on_targets(study)]))
     terms = study.scorer.terms
     return Results(

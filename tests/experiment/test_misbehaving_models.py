@@ -73,6 +73,7 @@ def test_a_crash_costs_one_evaluation_as_an_exception_does(
     with pytest.warns(InputWarning, match="unruly at rate=0.9 ended in a crash"):
         results = run(unruly("if rate == 0.9: os.abort()"), tmp_path / "crashed", **place)
     assert results.ranking["failed"][0] == 1
+    assert "one was unruly at rate=0.9" in " ".join(results.notes)
     monkeypatch.setenv(placement.SINGLE_PROCESS, "1")
     run(unruly("assert rate != 0.9"), tmp_path / "raised", jobs=1)
     assert stored(tmp_path / "crashed") == stored(tmp_path / "raised")

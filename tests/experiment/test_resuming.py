@@ -134,7 +134,8 @@ def test_losses_that_do_not_come_back_are_said_first(experiment, tmp_path):
     for each in (results, calibrate.compare(tmp_path / "run")):
         assert "own_folder=True" in each.notes[0]
         assert each.verdicts["standard"].startswith("Do not rely on this")
-    assert "CANNOT BE TRUSTED" in (tmp_path / "run/report.html").read_text(encoding="utf-8")
+    page = (tmp_path / "run/report.html").read_text(encoding="utf-8")
+    assert "CANNOT BE TRUSTED" in page and '"verdict">Do not rely on this' in page
 
 
 @pytest.mark.filterwarnings("error:THESE FITS")

@@ -16,7 +16,7 @@ from calibrate.machine import workers_that_fit
 from calibrate.models.registry import has_installed_plugins, is_own_code
 
 SINGLE_PROCESS = "CALIBRATE_SINGLE_PROCESS"
-# A worker that grows LIGNUM's largest trees holds about this much.
+# A worker that grows LIGNUM holds about 200 MiB, nearly all of it libraries.
 _WORKER_BYTES = 250 * 2**20
 
 
