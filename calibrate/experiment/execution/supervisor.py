@@ -30,6 +30,9 @@ _DEATHS_THAT_FAIL = 2
 _DEATHS_WHILE_STARTING = 3
 # A Dask worker outlives a coordinator that is killed, and should not keep its processes for good.
 _IDLE_S = 120.0
+# Waking for each quick answer would cost a good part of it. They wait in the pipe instead, for a
+# share of the time that their chunk should take.
+_QUICK_S, _SURE_SHARE = 0.002, 0.7
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _PROGRAM = (
     "import sys; parent, scratch, *sys.path = sys.argv[1:]; "
@@ -98,6 +101,8 @@ class Supervisor:
                 self._watch.note_compiling(answer)
             self._pace.record(answer.seconds)
             yield answer
+            if request is requests[0] and answer.seconds < _QUICK_S:
+                time.sleep(_SURE_SHARE * answer.seconds * (len(requests) - 1))
 
     def _start(self) -> "_Process":
         for _ in range(_DEATHS_WHILE_STARTING):
