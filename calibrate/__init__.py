@@ -20,6 +20,7 @@ _HOMES = {
     "init": "api.experiments",
     "run": "api.experiments",
     "compare": "api.experiments",
+    "predict": "api.predictions",
     "Results": "analysis.results",
     "import_parameters": "api.parameters",
     "export_parameters": "api.parameters",

@@ -6,9 +6,9 @@ from pathlib import Path
 from calibrate.analysis.diagnostics.diagnosis import Diagnosis, save_diagnosis
 from calibrate.analysis.diagnostics.sensitivity import check_design
 from calibrate.analysis.diagnostics.stages import examine
-from calibrate.analysis.fit.best import Fit, best_fit
-from calibrate.analysis.results import Results, gather_results
-from calibrate.errors import InputError, unknown_name, warn
+from calibrate.analysis.fit.best import chosen_fit
+from calibrate.analysis.results import gather_results
+from calibrate.errors import InputError, warn
 from calibrate.experiment.execution.placement import workers
 from calibrate.experiment.run_folder import folder as run_folder
 from calibrate.report.page import write_page
@@ -40,7 +40,11 @@ def diagnose(
     with workers(jobs, scheduler) as open_pool, run_folder.writing(Path(folder)) as run:
         run.load_plugins()
         results = gather_results([run])
-        fit = _chosen_fit(run, results, rules, weights)
+        fit = chosen_fit(run, results.ranking, rules, weights)
+        if not fit.evaluation.values:
+            raise InputError(
+                f"{run.folder}: {fit.key.rules} fits no parameter, so there is none to diagnose"
+            )
         with closing(open_pool(run.study)) as pool:
             diagnosis = examine(run, pool, fit, method, samples, progress)
         save_diagnosis(run, fit, diagnosis)
@@ -60,28 +64,3 @@ def write_report(folder: str | Path) -> Path:
         except InputError as error:  # The ranking needs no model.
             warn(str(error))
         return write_page(run)
-
-
-def _chosen_fit(
-    run: run_folder.Run, results: Results, rules: str | None, weights: str | None
-) -> Fit:
-    study = run.study
-    try:
-        model = study.model
-        rules = rules if rules is None else model.canonical_rules(rules)
-    except InputError as error:
-        raise InputError(f"{run.folder}: {error}") from None
-    for kind, name, known in (("weights", weights, study.weights), ("rules", rules, study.spaces)):
-        if name is not None and name not in known:
-            raise InputError(f"{run.folder}: in this run, {unknown_name(kind, name, known)}")
-    weights = weights or next(iter(results.verdicts))
-    ranked = results.ranking.loc[results.ranking["weights"] == weights, "rules"]
-    rules = rules or next(iter([*ranked, *study.spaces]))
-    fit = best_fit(run, rules, weights)
-    if fit is None:
-        raise InputError(
-            f"{run.folder}: {rules} has no fit yet under the weights {weights}; finish the run"
-        )
-    if not study.spaces[rules].free:
-        raise InputError(f"{run.folder}: {rules} fits no parameter, so there is none to diagnose")
-    return fit

@@ -1,6 +1,5 @@
 """`calibrate init`, `run` and `compare`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +7,7 @@ import typer
 
 import calibrate
 from calibrate.cli.application import app
-from calibrate.cli.options import AsJson, Jobs, Scheduler
+from calibrate.cli.options import AsJson, Jobs, Scheduler, resumable
 from calibrate.errors import InputError
 
 
@@ -40,11 +39,8 @@ def run(
         return
     if out is None:
         raise InputError("run needs --out DIR, the folder for its results")
-    try:
+    with resumable():
         results = calibrate.run(experiment, out, jobs=jobs, scheduler=scheduler, report=report)
-    except KeyboardInterrupt:
-        print("Stopped. The same command carries on from here.", file=sys.stderr)
-        raise
     from calibrate.report.text import describe
 
     print(describe(results))

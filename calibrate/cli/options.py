@@ -1,7 +1,9 @@
 """Options that several commands share, and how results are printed."""
 
 import json
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -39,6 +41,15 @@ def parse_settings(settings: Sequence[str] | None, flag: str = "--set") -> dict[
         except ValueError:
             raise InputError(f"{flag} {setting}: write NAME=NUMBER, with a decimal point") from None
     return values
+
+
+@contextmanager
+def resumable() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print("Stopped. The same command carries on from here.", file=sys.stderr)
+        raise
 
 
 def load_plugins(paths: Sequence[Path] | None) -> None:

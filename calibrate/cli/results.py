@@ -1,6 +1,5 @@
-"""`calibrate report` and `diagnose`."""
+"""`calibrate report`, `diagnose` and `predict`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -8,9 +7,11 @@ import typer
 
 import calibrate
 from calibrate.cli.application import app
-from calibrate.cli.options import AsJson, Jobs, Scheduler
+from calibrate.cli.options import AsJson, Jobs, Scheduler, resumable
 
 Folder = Annotated[Path, typer.Argument(help="The run folder. Its plugins, if any, are run.")]
+Rules = Annotated[str | None, typer.Option(help="The combination [default: the best].")]
+Weights = Annotated[str | None, typer.Option(help="The weight set [default: the first].")]
 
 
 @app.command()
@@ -22,10 +23,8 @@ def report(folder: Folder) -> None:
 @app.command()
 def diagnose(
     folder: Folder,
-    rules: Annotated[str | None, typer.Option(help="The combination [default: the best].")] = None,
-    weights: Annotated[
-        str | None, typer.Option(help="The weight set [default: the first].")
-    ] = None,
+    rules: Rules = None,
+    weights: Weights = None,
     method: Annotated[
         str, typer.Option(metavar="morris|sobol", help="For sensitivity.")
     ] = "morris",
@@ -38,7 +37,7 @@ def diagnose(
     as_json: AsJson = False,
 ) -> None:
     """Show how firmly the targets determine a fit. Run again, it resumes."""
-    try:
+    with resumable():
         diagnosis = calibrate.diagnose(
             folder,
             rules=rules,
@@ -48,12 +47,39 @@ def diagnose(
             jobs=jobs,
             scheduler=scheduler,
         )
-    except KeyboardInterrupt:
-        print("Stopped. The same command carries on from here.", file=sys.stderr)
-        raise
     from calibrate.report.diagnosis_text import as_json_text, describe
 
     if as_json:
         print(as_json_text(diagnosis))
     else:
         print(f"{describe(diagnosis)}\nReport: {folder / 'report.html'}")
+
+
+@app.command()
+def predict(
+    folder: Folder,
+    stands: Annotated[
+        Path, typer.Argument(help="A table of stand, age, density_per_ha and, if known, height_m.")
+    ],
+    out: Annotated[Path, typer.Option(help="The CSV file to write.")],
+    rules: Rules = None,
+    weights: Weights = None,
+    draws: Annotated[
+        int | None, typer.Option(help="Refits that the bands rest on [default: 60].")
+    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Predict other stands or later ages, with 90% bands."""
+    with resumable():
+        table = calibrate.predict(
+            folder,
+            stands,
+            out,
+            rules=rules,
+            weights=weights,
+            draws=draws,
+            jobs=jobs,
+            scheduler=scheduler,
+        )
+    print(f"Predictions for {table['stand'].nunique()} stand(s), from simulated trees: {out}")

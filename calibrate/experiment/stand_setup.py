@@ -16,6 +16,8 @@ from calibrate.loss.targets import Target
 from calibrate.models.protocol import Model
 from calibrate.words import listed
 
+ANY_DENSITY = ((0.0, 1000.0), (1.0, 1000.0))  # For asking a model whether density matters to it.
+
 
 def complete_rows(frame: pd.DataFrame, source: str, age: Any = None) -> pd.DataFrame:
     """Give a stand's age to its rows that lack one, as when it is typed only once."""
@@ -107,7 +109,7 @@ def sets_of_stands(
 
 def density_notes(space: Space, model: Model, stands: Mapping[str, Stand]) -> list[str]:
     unknown = [name for name, stand in stands.items() if not stand.density]
-    if model.in_stand(space.base, ((0.0, 1000.0), (1.0, 1000.0))) is None:
+    if model.in_stand(space.base, ANY_DENSITY) is None:
         has_any = len(unknown) < len(stands)
         return [f"model '{model.name}' takes no account of a stand's density"] * has_any
     if not unknown:

@@ -9,6 +9,7 @@ import pandas as pd
 import tomli_w
 
 from calibrate.analysis.diagnostics import diagnosis as diagnoses
+from calibrate.analysis.fit.best import best_fit
 from calibrate.analysis.fit.estimates import has_estimates, parameter_estimates
 from calibrate.analysis.ranking.intervals import CONFIDENCE
 from calibrate.analysis.results import Results, gather_results
@@ -19,6 +20,7 @@ from calibrate.experiment.run_folder.folder import Run
 from calibrate.loss.weights import SHORT_NAMES, TERMS
 from calibrate.report import diagnosis_figures, featured, fit_tables, ranking_figures, tables
 from calibrate.report.agreement_figure import agreement_figure
+from calibrate.report.band_sections import band_sections
 from calibrate.report.fit_sections import fitted_trees, fitted_values
 from calibrate.report.output import Output
 from calibrate.report.panels import figure_style
@@ -53,6 +55,10 @@ def write_page(run: Run, results: Results | None = None) -> Path:
             content |= _searches(run, results, output)
             content |= fitted_values(run, fits, output)
             content |= fitted_trees(run, fits, output)
+            ranked = results.ranking[["rules", "weights"]].to_numpy()
+            content |= band_sections(
+                run, [f for pair in ranked if (f := best_fit(run, *pair))], output
+            )
             content["diagnoses"] = _diagnoses(run, output)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("calibrate.report"),

@@ -8,7 +8,7 @@ import pandas as pd
 from calibrate.analysis.diagnostics.probing import JITTER, Probe
 from calibrate.analysis.ranking.intervals import CONFIDENCE
 from calibrate.arrays import Floats
-from calibrate.errors import InputError, unknown_name
+from calibrate.errors import InputError, unknown_name, warn
 
 MORRIS, SOBOL = "morris", "sobol"
 DEFAULT_SAMPLES = {MORRIS: 20, SOBOL: 256}
@@ -26,6 +26,11 @@ def check_design(method: str, samples: int | None) -> int:
     count, (fewest, most) = DEFAULT_SAMPLES[method] if samples is None else samples, _SAMPLE_LIMITS
     if not fewest <= count <= most:
         raise InputError(f"samples is {count}, but must be from {fewest} to {most}")
+    if method == SOBOL and count <= DEFAULT_SAMPLES[SOBOL] // 2:
+        warn(
+            f"{count} base points are too few to trust Sobol's indices or their intervals; give "
+            f"--samples {DEFAULT_SAMPLES[SOBOL]} or more, or use morris"
+        )
     return 1 << (count - 1).bit_length() if method == SOBOL else count
 
 

@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 from itertools import product
 from statistics import median
 
+import pandas as pd
+
+from calibrate.errors import InputError, unknown_name
 from calibrate.experiment.execution.attempts import Attempt, best_of
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.manifest import file_name
@@ -38,6 +41,28 @@ def best_fit(run: Run, rules: str, weights: str) -> Fit | None:
         for (stand, own), site in zip(sets.items(), best.score.sites.tolist(), strict=True):
             sets[stand] = replace(own, values=own.values | {study.site.parameter: site})
     return Fit(job.key, best, sets)
+
+
+def chosen_fit(run: Run, ranking: pd.DataFrame, rules: str | None, weights: str | None) -> Fit:
+    """The fit that a user names, or else the first of the ranking."""
+    study = run.study
+    try:
+        model = study.model
+        rules = rules if rules is None else model.canonical_rules(rules)
+    except InputError as error:
+        raise InputError(f"{run.folder}: {error}") from None
+    for kind, name, known in (("weights", weights, study.weights), ("rules", rules, study.spaces)):
+        if name is not None and name not in known:
+            raise InputError(f"{run.folder}: in this run, {unknown_name(kind, name, known)}")
+    weights = weights or ranking["weights"].iloc[0]
+    rules = rules or next(
+        iter([*ranking.loc[ranking["weights"] == weights, "rules"], *study.spaces])
+    )
+    if (fit := best_fit(run, rules, weights) if weights in run.weights() else None) is None:
+        raise InputError(
+            f"{run.folder}: {rules} has no fit yet under the weights {weights}; finish the run"
+        )
+    return fit
 
 
 def typical_set(study: Study, fit: Fit) -> ParameterSet:

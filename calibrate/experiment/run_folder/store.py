@@ -153,6 +153,13 @@ class Store:
     def saved_weights(self) -> dict[str, dict[str, float]]:
         return {name: json.loads(terms) for name, terms in self._read("SELECT * FROM weights")}
 
+    def details(self, key: Key) -> list[str]:
+        """The details of the sequences that differ from `key` in nothing else."""
+        query = (
+            "SELECT detail FROM searches WHERE (purpose, rules, weights, replicate) = (?, ?, ?, ?)"
+        )
+        return [detail for (detail,) in self._read(query, *key[:4])]
+
     def count(self, key: Key) -> int:
         return self._read("SELECT count(*) FROM evaluations WHERE search = ?", self._id(key))[0][0]
 
