@@ -83,12 +83,12 @@ def study_of_new_stands(fitted: Study, rules: str, targets: Sequence[Target], so
         also_recorded=(*PREDICTED, *(each.name for each in fitted.model.observables)),
     )
     if any(stand.density for stand in fitted.stands.values()):
-        if unknown := [name for name, stand in study.stands.items() if not stand.density]:
-            if fitted.model.in_stand(space.base, stand_setup.ANY_DENSITY):
-                raise InputError(
-                    f"{source}: stand {listed(unknown)} has no density_per_ha, on which the fit "
-                    "depends; give the trees on a hectare"
-                )
+        lacking = [name for name, stand in study.stands.items() if not stand.density]
+        if lacking and fitted.model.in_stand(space.base, stand_setup.ANY_DENSITY):
+            raise InputError(
+                f"{source}: stand {listed(lacking)} has no density_per_ha, on which the fit "
+                "depends; give the trees on a hectare"
+            )
         space = stand_setup.in_stands(space, fitted.model, study.stands)
     if site := fitted.site:
         sites = [

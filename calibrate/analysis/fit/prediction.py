@@ -104,7 +104,7 @@ def _site_source(fitted: Study, new: Study, target: Target) -> str:
 
 
 def _outside(fitted: Study, target: Target, density: float) -> Iterator[str]:
-    known = {
+    known: dict[str, tuple[float | None, Sequence[float | None]]] = {
         "age": (target.age, [each.age for each in fitted.targets]),
         "density": (density, [k[1] for stand in fitted.stands.values() for k in stand.density]),
         "height": (

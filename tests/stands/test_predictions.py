@@ -1,0 +1,80 @@
+"""All stands here are simulated."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from stand_model import TRUTH, simulated_trees, tree
+
+import calibrate
+from calibrate import InputError, InputWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore::calibrate.InputWarning")
+QUICK = {"jobs": 1, "progress": False}
+
+
+def test_bands_cover_new_stands_as_they_claim(fit, tmp_path):
+    fit(simulated_trees(1, stands=25))
+    new = simulated_trees(2, stands=80)
+    predicted = calibrate.predict(tmp_path / "run", new, **QUICK).set_index("stand")
+    measured = new.groupby("stand", sort=False).mean()
+    np.testing.assert_allclose(predicted["height_m"], measured["height_m"], rtol=1e-4)
+    covered = [
+        measured[name].between(predicted[f"{name}_low"], predicted[f"{name}_high"]).mean()
+        for name in ("dbh_cm", "crown_base_m", "needle_mass_kg")
+    ]
+    assert 0.83 <= np.mean(covered) <= 0.97
+    assert "crown_radius_m" not in predicted  # The model has none.
+
+
+def test_later_ages_unknown_sites_and_extrapolation(fit, tmp_path, command):
+    trees = simulated_trees(3, scatter=0.01)
+    fit(trees, report=True)
+    grown = {age: tree(TRUTH | {"site": 22, "density_per_ha": 3000}, age) for age in (20, 50)}
+    first = trees.iloc[0]
+    rows = [f"new,20,3000,{grown[20]['height_m']}", "new,50,,", "bare,20,3000,", "S3-0,28,,"]
+    (tmp_path / "new.csv").write_text("\n".join(["stand,age,density_per_ha,height_m", *rows]))
+    arguments = "predict", tmp_path / "run", tmp_path / "new.csv", "--out", tmp_path / "out.csv"
+    assert "stand new lies outside what was fitted" in command(*arguments, "--jobs", 1).stderr
+    now, later, bare, fitted = pd.read_csv(tmp_path / "out.csv").to_dict("records")
+    assert (now["dbh_cm"], later["dbh_cm"]) == pytest.approx(
+        [t["dbh_cm"] for t in grown.values()], 0.01
+    )
+    assert (
+        later["extrapolated"] and "age is outside" in later["remarks"] and not now["extrapolated"]
+    )
+    assert (
+        bare["height_m_high"] / bare["height_m_low"]
+        > 1.5
+        > now["height_m_high"] / now["height_m_low"]
+    )
+    own = TRUTH | {"site": first["true_quality"], "density_per_ha": first["density_per_ha"]}
+    assert fitted["dbh_cm"] == pytest.approx(tree(own, 28)["dbh_cm"], rel=0.01)
+    assert "What the data taught" in (tmp_path / "run/report.html").read_text("utf-8")
+
+
+def test_draws_are_made_once_and_a_few_are_warned_of(fit, tmp_path):
+    fit(trees := simulated_trees(4))
+    with pytest.warns(InputWarning, match="rest on 8 draws, too few"):
+        first = calibrate.predict(tmp_path / "run", trees, draws=8, **QUICK)
+    size = (tmp_path / "run/evaluations.sqlite").stat().st_size
+    pd.testing.assert_frame_equal(calibrate.predict(tmp_path / "run", trees, **QUICK), first)
+    assert (tmp_path / "run/evaluations.sqlite").stat().st_size == size
+    draws = pd.read_csv(tmp_path / "run/tables/draws.crowded.errors.csv")
+    assert len(draws) == 8 and {*TRUTH, "site[S4-0]"} <= {*draws}
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("stand,density_per_ha,height_m\nA,2000,9", "no age column"),
+        ("stand,age,height_m\nA,20,9", "A has no density_per_ha"),
+        ("stand,age,density_per_ha\nA,20,0", "line 2"),
+        ("stand,age,density_per_ha\nA,20,900\nA,20,800", "two densities"),
+    ],
+)
+def test_bad_stands_are_refused_before_any_work(fit, tmp_path, table, message):
+    fit(simulated_trees(5), {"evaluations": 2})
+    (tmp_path / "new.csv").write_text(table)
+    with pytest.raises(InputError, match=message):
+        calibrate.predict(tmp_path / "run", tmp_path / "new.csv", **QUICK)
+    assert not list(tmp_path.glob("run/tables/draws*"))
