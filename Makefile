@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test lint
 
 demo: .venv/installed
-	@echo "This budget is a short one, to show the way. The full example is experiments/calluna.toml."
+	@echo "This budget is a short one, to show the way. The full example is experiments/pines.toml."
 	$(BIN)/calibrate run experiments/demo.toml --out runs/demo
 
 test: .venv/installed-test

@@ -52,7 +52,8 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("tree-calibrate")
     if name not in _HOMES:
         raise AttributeError(f"module 'calibrate' has no attribute '{name}'")
-    return getattr(import_module(f"calibrate.{_HOMES[name]}"), name)
+    globals()[name] = getattr(import_module(f"calibrate.{_HOMES[name]}"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -1,11 +1,11 @@
 """How well the first combination fits and predicts, as rows for the terminal and the page."""
 
+import math
 from typing import Any
 
 import pandas as pd
 
 from calibrate.analysis.results import Results
-from calibrate.report.tables import number
 from calibrate.words import plain_name
 
 Rows = list[dict[str, str]]
@@ -25,7 +25,7 @@ def titled_rows(results: Results, weights: str) -> list[tuple[str, Rows]]:
             f"How {rules} fits. Error is the typical miss (root mean square), and bias is the "
             "mean miss, which is negative where the model is too low."
         )
-        found.append((title, list(map(_fit_row, fit))))
+        found.append((title, [_fit_row(row, results.sites is not None) for row in fit]))
     if held_out := _records(results.validation, rules, weights):
         title = (
             "Errors on stands that were held out, beside those of a plain regression on the same "
@@ -41,28 +41,33 @@ def _records(table: pd.DataFrame | None, rules: str, weights: str) -> list[dict[
     return table[(table["rules"] == rules) & (table["weights"] == weights)].to_dict("records")
 
 
-def _amount(size: float, unit: str, percent: float, sign: str = "") -> str:
+def _amount(size: float, unit: str, percent: float, scale: float, sign: str = "") -> str:
+    """With as many decimals as show three digits of `scale`."""
     if pd.isna(size):
         return "unknown"
+    decimals = max(2 - math.floor(math.log10(abs(scale) or 1)), 0)
     share = "" if pd.isna(percent) else f" ({percent:{sign}z.0f}%)"
-    return f"{sign * (size > 0)}{number(size, 2)} {unit}".strip() + share
+    return f"{size:{sign}z.{decimals}f} {unit}".strip() + share
 
 
-def _fit_row(row: dict[str, Any]) -> dict[str, str]:
-    unit = row["unit"]
+def _fit_row(row: dict[str, Any], is_site_solved: bool) -> dict[str, str]:
+    unit, level, name = row["unit"], row["measured_mean"], row["measurement"]
     return {
-        "measurement": plain_name(row["measurement"]),
-        "measured mean": f"{number(row['measured_mean'])} {unit}".strip(),
-        "error": _amount(row["error"], unit, row["error_percent"]),
-        "bias": _amount(row["bias"], unit, row["bias_percent"], "+"),
-        "sampling error": _amount(row["sampling_error"], unit, row["sampling_percent"]),
+        "measurement": plain_name(name)
+        + ", which sets the site" * (is_site_solved and name == "height_m"),
+        "measured mean": _amount(level, unit, math.nan, level),
+        "error": _amount(row["error"], unit, row["error_percent"], level),
+        "bias": _amount(row["bias"], unit, row["bias_percent"], level, "+"),
+        "sampling error": _amount(row["sampling_error"], unit, row["sampling_percent"], level),
     }
 
 
 def _held_out_row(row: dict[str, Any]) -> dict[str, str]:
-    unit = row["unit"]
+    unit, scale = row["unit"], 10 * row["regression_error"]
     return {
         "measurement": plain_name(row["measurement"]),
-        "model": _amount(row["error"], unit, 100 * row["log_error"]),
-        "regression": _amount(row["regression_error"], unit, 100 * row["regression_log_error"]),
+        "model": _amount(row["error"], unit, 100 * row["log_error"], scale),
+        "regression": _amount(
+            row["regression_error"], unit, 100 * row["regression_log_error"], scale
+        ),
     }

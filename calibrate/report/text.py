@@ -13,6 +13,7 @@ from calibrate.report import fit_tables
 from calibrate.report.result_tables import TABLES
 
 _WIDTH = 100
+_UNSEEN = 5e-4  # A smaller part of a loss does not show in its three digits.
 _MOST_TERMS_SHOWN = 5  # More would not fit a terminal; ranking.csv has them all.
 
 
@@ -75,7 +76,9 @@ def _ranking(ranking: pd.DataFrame, terms: list[str]) -> str:
             loss = row["held_out_loss"]  # Unknown until the folds have been searched.
             cells["held out"] = "" if pd.isna(loss) else f"{loss:#.3g}"
         for term in terms if len(terms) <= _MOST_TERMS_SHOWN else ():
-            cells[SHORT_NAMES.get(term, term)] = f"{row[term]:.2g}"
+            cells[SHORT_NAMES.get(term, term)] = (
+                f"{row[term] if row[term] > _UNSEEN * row['loss'] else 0:.2g}"
+            )
         rows.append(cells | {"converged": f"{row['converged']}/{row['replicates']}"})
     key = "\n* cannot be told from the best. Height and the like are the parts of the loss."
     return _columns(rows) + key * has_spread

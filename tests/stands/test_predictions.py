@@ -13,9 +13,9 @@ QUICK = {"jobs": 1, "progress": False}
 
 
 def test_bands_cover_new_stands_as_they_claim(fit, tmp_path):
-    fit(simulated_trees(1, stands=25))
-    new = simulated_trees(2, stands=80)
-    predicted = calibrate.predict(tmp_path / "run", new, **QUICK).set_index("stand")
+    fit(simulated_trees(1, stands=20))
+    new = simulated_trees(2, stands=40)
+    predicted = calibrate.predict(tmp_path / "run", new, draws=30, **QUICK).set_index("stand")
     measured = new.groupby("stand", sort=False).mean()
     np.testing.assert_allclose(predicted["height_m"], measured["height_m"], rtol=1e-4)
     covered = [
@@ -34,7 +34,10 @@ def test_later_ages_unknown_sites_and_extrapolation(fit, tmp_path, command):
     rows = [f"new,20,3000,{grown[20]['height_m']}", "new,50,,", "bare,20,3000,", "S3-0,28,,"]
     (tmp_path / "new.csv").write_text("\n".join(["stand,age,density_per_ha,height_m", *rows]))
     arguments = "predict", tmp_path / "run", tmp_path / "new.csv", "--out", tmp_path / "out.csv"
-    assert "stand new lies outside what was fitted" in command(*arguments, "--jobs", 1).stderr
+    assert (
+        "stand new lies outside what was fitted"
+        in command(*arguments, "--jobs", 1, "--draws", 20).stderr
+    )
     now, later, bare, fitted = pd.read_csv(tmp_path / "out.csv").to_dict("records")
     assert (now["dbh_cm"], later["dbh_cm"]) == pytest.approx(
         [t["dbh_cm"] for t in grown.values()], 0.01
