@@ -2,14 +2,12 @@
 
 import shutil
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from calibrate.analysis.fit.best import write_best_sets
-from calibrate.analysis.fit.estimates import has_estimates, parameter_estimates
+from calibrate.analysis.conclusion import conclude, draw_if_cheap
 from calibrate.analysis.results import Results, gather_results
 from calibrate.atomic import replacing
 from calibrate.errors import InputError, warn
@@ -17,7 +15,6 @@ from calibrate.experiment.execution.calibration import calibrate, verify_own_cod
 from calibrate.experiment.execution.placement import workers
 from calibrate.experiment.run_folder import folder as run_folder
 from calibrate.experiment.study import plan_study, with_targets
-from calibrate.formats.tables import write_table
 from calibrate.report.result_tables import write_result_tables
 
 _PACKAGE = Path(__file__).parent.parent
@@ -69,13 +66,9 @@ def run(
     ):
         with closing(open_pool(opened.study)) as pool:
             calibrate(opened, pool, progress=progress)
-        results = gather_results([opened])
-        pairs = zip(results.ranking["rules"], results.ranking["weights"], strict=True)
-        files = [write_best_sets(opened, *pair) for pair in pairs]
-        results = replace(results, ranking=results.ranking.assign(best_file=files))
-        write_table(results.ranking, opened.folder / "ranking.csv")
-        if has_estimates(opened):
-            results = replace(results, estimates=parameter_estimates(opened))
+            results = conclude(opened)
+            if report:
+                draw_if_cheap(opened, pool, results.ranking, progress=progress)
         if report:
             from calibrate.report.page import write_page
 

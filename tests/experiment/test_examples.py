@@ -44,12 +44,12 @@ def fit(folder, rules, targets, settings="", **search):
     )
 
 
-def test_the_authors_trees_point_to_the_rule_that_grew_them(shared_data, tmp_path):
+def test_the_authors_own_values_fit_their_trees_better_than_other_rules_do(shared_data, tmp_path):
     targets = {
         shared_data / f"lignum/trees/lignum_budview_age{age}.xml": f"age = {age}" for age in (8, 16)
     }
     rules = ["vigor+budview", "ebh+budview", "lignum+budview"]
-    as_grown = "parameters.fixed = { forest_extinction = 0.184 }"
+    as_grown = "parameters = { free = [], fixed = { forest_extinction = 0.184 } }"
     assert fit(tmp_path, rules, targets, as_grown).ranking["rules"][0] == rules[-1]
 
 

@@ -20,6 +20,7 @@ EXACT_SHARE = 0.001
 # Searches that end further apart in log loss were in different basins. Nearer, it is roughness.
 _WIDEST_ROUGHNESS = 0.15
 _FINEST_SEARCH = 0.001
+_MOST_SPENT_SHARE = 0.5  # Parameters beyond that are seldom all at work.
 _DRAWS = 4000
 _TAIL = (1 - CONFIDENCE) / 2
 
@@ -33,6 +34,7 @@ class Levels:
     loss, second_loss : of its best search and of its next best; NaN if there is no other
     by_unit : the best search's loss on each tree or stand; None if there are too few of them
     allowance : what its free parameters add to its log loss when it claims to be ahead
+    spent_share : the share of the measurements that fitting uses up, which hides their scatter
     living : whether its trees lived; one whose trees did not cannot be the best
     exact_loss : the loss below which differences mean nothing
     """
@@ -41,6 +43,7 @@ class Levels:
     second_loss: Floats
     by_unit: Floats | None
     allowance: Floats
+    spent_share: float = 0.0
     living: Flags
     exact_loss: float
 
@@ -73,6 +76,7 @@ class Levels:
         normal = random.multivariate_normal(
             np.zeros(len(shifts)), shifts @ shifts.T, _DRAWS, check_valid="ignore", method="eigh"
         )
+        normal /= (1 - min(self.spent_share, _MOST_SPENT_SHARE)) ** 0.5
         return normal * _student(random, count - 2)  # One for the mean, and one for the fit.
 
     @cached_property

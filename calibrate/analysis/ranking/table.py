@@ -10,6 +10,7 @@ import pandas as pd
 from calibrate.analysis.ranking.intervals import EXACT_SHARE, Levels
 from calibrate.analysis.ranking.replicates import Replicate, Scored, joined
 from calibrate.analysis.ranking.units import FEWEST_UNITS, Units, units_of
+from calibrate.arrays import Floats
 
 # Akaike's: each free parameter adds this, over the number of measurements, to the log loss.
 ALLOWANCE = 2.0
@@ -67,7 +68,7 @@ def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranki
     units, lived = units_of(study, weights), np.array([not c.best.rank[0] for c in candidates])
     exact_loss = max(EXACT_SHARE**2 * study.scorer.loss_of_no_tree(weights), 1e-300)
 
-    def levels_of(scores: Sequence[Sequence[Scored]], allowance: float) -> Levels:
+    def levels_of(scores: Sequence[Sequence[Scored]], spent: Floats) -> Levels:
         by_target = [own[0].target_losses for own in scores]
         by_unit = [units.totals(own) for own in by_target if own is not None]
         has_sample = units.size >= FEWEST_UNITS and len(by_unit) == len(scores)
@@ -75,15 +76,17 @@ def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranki
             loss=np.array([own[0].loss for own in scores]),
             second_loss=np.array([own[1].loss if len(own) > 1 else np.nan for own in scores]),
             by_unit=np.array(by_unit) if has_sample else None,
-            allowance=allowance * np.array([each.parameter_count for each in candidates]),
+            allowance=ALLOWANCE * spent,
+            spent_share=float(spent.min()),
             living=lived | ~lived.any(),
             exact_loss=exact_loss,
         )
 
     fits = [[search.fitted for search in each.searches] for each in candidates]
-    fitted = levels_of(fits, ALLOWANCE / study.scorer.measurement_count(weights))
+    parameters = np.array([each.parameter_count for each in candidates])
+    fitted = levels_of(fits, parameters / study.scorer.measurement_count(weights))
     scores = [each.held_out for each in candidates] if is_validated else fits
-    levels = levels_of(scores, 0.0) if is_validated else fitted
+    levels = levels_of(scores, np.zeros(len(scores))) if is_validated else fitted
     table = pd.DataFrame(_row(each, study.scorer.terms) for each in candidates)
     has_intervals = levels.counts_sample or levels.counts_search
     low, high = fitted.interval() if has_intervals else (np.nan, np.nan)
