@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrate.arrays import Floats, Integers
+from calibrate.arrays import Flags, Floats, Integers
 from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.loss.comparison import Comparison, MeanComparison, observable_scales
 from calibrate.loss.density import Density
@@ -143,11 +143,15 @@ class Scorer:
         """The number of the target that each residual belongs to."""
         return self._layouts[ERRORS in weights].owner
 
+    def counted(self, weights: Mapping[str, float]) -> Flags:
+        """Whether each residual has any weight."""
+        is_weighted = np.array([bool(weights.get(term)) for term in self.terms])
+        return is_weighted[self._layouts[ERRORS in weights].term]
+
     def measurement_count(self, weights: Mapping[str, float]) -> int:
         """How many numbers a fit has to explain. Solving a site uses one up."""
-        layout = self._layouts[ERRORS in weights]
-        weighted = np.array([bool(weights.get(term)) for term in self.terms])[layout.term]
-        return max(int(weighted.sum()) - self._solved_sites() * bool(weights.get("LH")), 1)
+        spent = self._solved_sites() * bool(weights.get("LH"))
+        return max(int(self.counted(weights).sum()) - spent, 1)
 
     def loss_of_no_tree(self, weights: Mapping[str, float]) -> float:
         """The loss of an error of 100% in every measurement, which gives losses a scale."""

@@ -19,17 +19,18 @@ def of_searches(losses, allowance=0.0):
     return Levels(
         loss=best,
         second_loss=second,
-        by_unit=None,
         allowance=np.zeros(len(best)) + allowance,
         living=np.ones(len(best), bool),
         exact_loss=1e-9,
     )
 
 
-def of_units(by_unit):
-    """From a row of stands' losses for each combination, whose searches all agree."""
-    loss = by_unit.sum(axis=1)
-    return Levels(**vars(of_searches(np.column_stack([loss, loss]))) | {"by_unit": by_unit})
+def of_units(misses):
+    """From a row of misses of stands for each combination, whose searches all agree."""
+    misses = misses[np.argsort((misses**2).sum(axis=1))]
+    loss = (misses**2).sum(axis=1)
+    sample = {"residuals": misses, "unit_of_residual": np.arange(misses.shape[1])}
+    return Levels(**vars(of_searches(np.column_stack([loss, loss]))) | sample)
 
 
 @pytest.mark.parametrize("stuck_share", [0.2, 0.3])
@@ -58,7 +59,7 @@ def test_the_luck_of_the_sample_seldom_rules_out_an_equal_and_is_covered(stands)
     random, kept, covered = np.random.default_rng(3), [], []
     for _ in range(250):
         misses = random.normal(size=stands) + random.normal(0, 0.5, (2, stands))
-        levels = of_units(misses**2 / stands)
+        levels = of_units(misses / stands**0.5)
         kept.append(levels.among_best().all())
         low, high = levels.interval()
         covered += list((low <= 1.25) & (high >= 1.25))
@@ -66,8 +67,8 @@ def test_the_luck_of_the_sample_seldom_rules_out_an_equal_and_is_covered(stands)
 
 
 def test_pairing_shows_a_gap_that_the_intervals_hide():
-    shared = np.random.default_rng(4).chisquare(1, 20)
-    levels = of_units(np.array([shared, 1.2 * shared]))
+    shared = np.random.default_rng(4).normal(size=40)
+    levels = of_units(np.array([shared, shared + 0.2 * np.sign(shared)]))
     low, high = levels.interval()
     assert low[1] < high[0] and levels.among_best().tolist() == [True, False]
     assert levels.chance_best()[0] > 0.99
@@ -95,22 +96,23 @@ def test_other_measurements_are_advised_only_when_the_gap_is_surely_small():
     alike = of_searches([[1, 1.001], [1.005, 1.006]])
     assert "other measurements" in what_would_settle(alike, [0, 1], "trees")
     assert "more stands" in what_would_settle(
-        of_units(random.chisquare(1, (2, 8))), [0, 1], "stands"
+        of_units(random.normal(size=(2, 8))), [0, 1], "stands"
     )
 
 
 def test_usefulness_intervals_cover_as_claimed():
     random = np.random.default_rng(3)
     has_boost = np.array(["boost" in rules for rules in BASKETS])
-    truth = random.uniform(0.8, 1.2, 18) * np.where(has_boost, 1.2, 1)
+    misfits = random.normal(0, 0.3, (18, 20)) + 0.5 * has_boost[:, None] * random.normal(size=20)
+    truth, covered = (misfits**2).sum(axis=1) + 20, []
     worth = 100 * (truth[~has_boost].mean() - truth[has_boost].mean()) / truth.mean()
-    contrast, covered = np.where(has_boost, -1, 1) / 9, []
-    for _ in range(150):
-        by_rule = random.gamma(8, 1 / 8, (2, 20))[has_boost * 1]
-        levels = of_units(truth[:, None] * random.gamma(2, 1 / 2, 20) * by_rule)
+    for _ in range(100):
+        misses = misfits + random.normal(size=20)
+        contrast = np.where(has_boost, -1, 1)[np.argsort((misses**2).sum(axis=1))] / 9
+        levels = of_units(misses)
         found = usefulness.worth_of(contrast, levels.loss, levels)
         covered.append(found["low"] <= worth <= found["high"])
-    assert 0.92 <= np.mean(covered) < 1
+    assert np.mean(covered) >= 0.92 and found["high"] - found["low"] < 100
 
 
 def test_usefulness_is_the_papers_definition():

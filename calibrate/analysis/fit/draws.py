@@ -139,7 +139,7 @@ def _job(run: Run, fit: Fit, count: int) -> Job:
     least_loss = EXACT_SHARE**2 * study.scorer.loss_of_no_tree(weights)
     refits = Refits(
         centre=study.spaces[fit.key.rules].point_of(fit.evaluation.values),
-        groups=units_of(study, weights).of_target[study.scorer.owners(weights)],
+        groups=units_of(study, weights).of_residual,
         measurements=study.scorer.measurement_count(weights),
         least_loss=_LEAST_LOSS_BY_ERRORS if ERRORS in weights else least_loss,
         members=count,

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
-from calibrate.arrays import Flags, Floats
+from calibrate.arrays import Flags, Floats, Integers
 
 CONFIDENCE = 0.95
 # However precisely it is known, a smaller gap in log loss names no winner.
@@ -21,18 +22,20 @@ EXACT_SHARE = 0.001
 _WIDEST_ROUGHNESS = 0.15
 _FINEST_SEARCH = 0.001
 _MOST_SPENT_SHARE = 0.5  # Parameters beyond that are seldom all at work.
+_LARGEST_SHARE = 0.9  # Even a unit that holds a whole loss leaves something to be sure of.
 _DRAWS = 4000
 _TAIL = (1 - CONFIDENCE) / 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Levels:
-    """The evidence on each combination.
+    """The evidence on each combination, best first.
 
     Attributes
     ----------
     loss, second_loss : of its best search and of its next best; NaN if there is no other
-    by_unit : the best search's loss on each tree or stand; None if there are too few of them
+    residuals : the best search's weighted misses; None if there are too few units to resample
+    unit_of_residual : the number of the tree or stand that each of those belongs to
     allowance : what its free parameters add to its log loss when it claims to be ahead
     spent_share : the share of the measurements that fitting uses up, which hides their scatter
     living : whether its trees lived; one whose trees did not cannot be the best
@@ -41,7 +44,8 @@ class Levels:
 
     loss: Floats
     second_loss: Floats
-    by_unit: Floats | None
+    residuals: Floats | None = None
+    unit_of_residual: Integers | None = None
     allowance: Floats
     spent_share: float = 0.0
     living: Flags
@@ -53,7 +57,7 @@ class Levels:
 
     @property
     def counts_sample(self) -> bool:
-        return self.by_unit is not None
+        return self.residuals is not None
 
     @cached_property
     def level(self) -> Floats:
@@ -61,23 +65,27 @@ class Levels:
 
     @cached_property
     def sample_errors(self) -> Floats:
-        """Leave out each unit in turn, from all combinations at once (the jackknife).
+        """Each unit's deviation from the best fit is drawn anew, for all combinations at once.
 
-        What the combinations share, such as a stand that none can fit, cancels in their gaps.
+        This is the wild bootstrap (Wu 1986). What the combinations share, such as a stand that
+        none can fit, moves all their losses alike, and cancels in their gaps.
         """
-        if self.by_unit is None:
+        if self.residuals is None or self.unit_of_residual is None:
             return np.zeros((_DRAWS, len(self.loss)))
-        random, count = np.random.default_rng(0), self.by_unit.shape[1]
-        without = np.log((self.loss[:, None] - self.by_unit).clip(0) + self.exact_loss)
-        # A unit that holds nearly all of a loss still leaves a tenth of it to be sure of.
-        without = np.maximum(without, self.level[:, None] - np.log(10))
-        # The textbook multiplies by this factor. With a few squared errors that is too sure.
-        shifts = (without - without.mean(axis=1, keepdims=True)) / (1 - 1 / count) ** 0.5
+        units, best = np.unique(self.unit_of_residual, return_inverse=True)[1], self.residuals[0]
+        random, count = np.random.default_rng(0), int(units.max()) + 1
+        shares = np.bincount(units, best**2) / (self.loss[0] + self.exact_loss)
+        shared = -np.log1p(-np.minimum(shares, _LARGEST_SHARE))
+        on_gaps = np.array([np.bincount(units, 2 * (own - best) * best) for own in self.residuals])
+        # Over the logarithmic mean of two losses, a change in their gap is one in their log gap.
+        means = np.exp(self.level[0]) * special.exprel(self.level - self.level[0])
+        shifts = (shared - shared.mean() + on_gaps / means[:, None]) / (1 - 1 / count) ** 0.5
         normal = random.multivariate_normal(
             np.zeros(len(shifts)), shifts @ shifts.T, _DRAWS, check_valid="ignore", method="eigh"
         )
         normal /= (1 - min(self.spent_share, _MOST_SPENT_SHARE)) ** 0.5
-        return normal * _student(random, count - 2)  # One for the mean, and one for the fit.
+        # A few units hold most of any sum of squares, so each counts as half a degree of freedom.
+        return normal * _student(random, (count + 1) // 2)
 
     @cached_property
     def search_errors(self) -> Floats:

@@ -32,7 +32,7 @@ class Scored(NamedTuple):
     """A fit's weighted terms. The rest is None for a run of format 1 whose model is not at hand."""
 
     terms: Floats
-    target_losses: Floats | None
+    residuals: Floats | None
     simulated: Floats | None
 
     @property
@@ -74,10 +74,10 @@ def read_replicates(run: Run) -> list[Replicate]:
 def joined(folds: Sequence[Scored]) -> Scored:
     """Every target as it was scored by the fit that had not seen it."""
     terms = np.sum([each.terms for each in folds], axis=0)
-    if any(each.target_losses is None for each in folds):
+    if any(each.simulated is None for each in folds):
         return Scored(terms, None, None)
-    _, losses, simulated = (np.array(own) for own in zip(*folds, strict=True))
-    return Scored(terms, losses.sum(axis=0), np.fmax.reduce(simulated))
+    _, residuals, simulated = (np.array(own) for own in zip(*folds, strict=True))
+    return Scored(terms, residuals.sum(axis=0), np.fmax.reduce(simulated))
 
 
 def _replicate(run: Run, attempt: Attempt, best: Best) -> Replicate:
@@ -135,9 +135,9 @@ def _rescorings_of_format_1(run: Run, attempt: Attempt, best: Best) -> list[Scor
 
 
 def _detailed(run: Run, best: Best, checks: Sequence[Score]) -> Score:
-    """The fit's score with each target's part. If that was not stored, the tree is grown again."""
+    """The fit's score with its details. If those were not stored, the tree is grown again."""
     stored, job = best.evaluation.score, best.job
-    if stored.target_losses is not None:
+    if stored.residuals is not None and stored.simulated is not None:
         return stored
     if not checks:
         try:
@@ -153,7 +153,8 @@ def _detailed(run: Run, best: Best, checks: Sequence[Score]) -> Score:
 def _mean(run: Run, best: Best, scores: Sequence[Score]) -> Scored:
     weights = np.array([best.job.weights.get(term, 0.0) for term in run.study.scorer.terms])
     terms = weights * np.mean([score.terms for score in scores], axis=0)
-    if any(score.target_losses is None for score in scores):
-        return Scored(terms, None, None)
-    losses = np.array([score.target_losses for score in scores])
-    return Scored(terms, losses.mean(0), np.array([score.simulated for score in scores]).mean(0))
+    residuals, simulated = (
+        None if any(each is None for each in own) else np.array(own).mean(axis=0)
+        for own in ([score.residuals for score in scores], [score.simulated for score in scores])
+    )
+    return Scored(terms, residuals, simulated)

@@ -69,13 +69,13 @@ def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranki
     exact_loss = max(EXACT_SHARE**2 * study.scorer.loss_of_no_tree(weights), 1e-300)
 
     def levels_of(scores: Sequence[Sequence[Scored]], spent: Floats) -> Levels:
-        by_target = [own[0].target_losses for own in scores]
-        by_unit = [units.totals(own) for own in by_target if own is not None]
-        has_sample = units.size >= FEWEST_UNITS and len(by_unit) == len(scores)
+        residuals = [own[0].residuals for own in scores if own[0].residuals is not None]
+        has_sample = units.size >= FEWEST_UNITS and len(residuals) == len(scores)
         return Levels(
             loss=np.array([own[0].loss for own in scores]),
             second_loss=np.array([own[1].loss if len(own) > 1 else np.nan for own in scores]),
-            by_unit=np.array(by_unit) if has_sample else None,
+            residuals=np.array(residuals) if has_sample else None,
+            unit_of_residual=units.of_residual,
             allowance=ALLOWANCE * spent,
             spent_share=float(spent.min()),
             living=lived | ~lived.any(),

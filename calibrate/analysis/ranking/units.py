@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrate.arrays import Floats, Integers
+from calibrate.arrays import Integers
 from calibrate.experiment.study import Study
 from calibrate.loss.weights import ERRORS
 
@@ -15,14 +15,8 @@ FEWEST_UNITS = 5
 
 class Units(NamedTuple):
     name: str  # in the plural, for people
-    of_target: Integers
-
-    @property
-    def size(self) -> int:
-        return int(self.of_target.max()) + 1
-
-    def totals(self, target_losses: Floats) -> Floats:
-        return np.bincount(self.of_target, target_losses).astype(float)
+    of_residual: Integers
+    size: int  # how many have a measurement that the loss counts
 
 
 def units_of(study: Study, weights: Mapping[str, float]) -> Units:
@@ -35,4 +29,5 @@ def units_of(study: Study, weights: Mapping[str, float]) -> Units:
     else:
         name, names = "trees", [t.individual or n for n, t in enumerate(study.targets)]
     numbers = {each: number for number, each in enumerate(dict.fromkeys(names))}
-    return Units(name, np.array([numbers[each] for each in names]))
+    of_residual = np.array([numbers[each] for each in names])[study.scorer.owners(weights)]
+    return Units(name, of_residual, np.unique(of_residual[study.scorer.counted(weights)]).size)
