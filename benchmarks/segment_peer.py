@@ -1,118 +1,94 @@
-"""Run `calibrate segment` beside PyTLidar, each as a whole process on the same clouds.
+"""Time `calibrate segment` beside Sylva, on single trees and on plots.
 
-    python -m venv peer && peer/bin/pip install pytlidar==1.1.2
-    python benchmarks/segment_peer.py peer/bin/python CLOUD_FOLDER
+    python -m venv sylva && sylva/bin/pip install sylva-rs==0.3.0
+    python benchmarks/segment_peer.py sylva/bin DATA_FOLDER [--only trees|plots]
 
-The folder holds the example clouds of TreeLS, rTwig and VoxR, under the names in CLOUDS.
-PyTLidar runs twice: as it comes, saving its figures as we save ours, and without them.
+The folder holds the example clouds of TreeLS, VoxR, spanner and treeiso under the names below.
+The two programs take turns, since a shared machine's speed drifts, and the median is given.
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
+from statistics import median
 
-import numpy as np
-import psutil
+from timing import CALIBRATE, run
 
-import calibrate
-from calibrate.formats.clouds import read_cloud
-from calibrate.scan.quality import fit_to_cloud
-
-# Whether PyTLidar gets patch sizes of 0.08, 0.02 and 0.07 m, or chooses its own.
-CLOUDS = {
-    "treels_pine.laz": True,
-    "treels_spruce.laz": True,
-    "rtwig_cloud.txt": False,
-    "voxr_t0.asc": True,
-}
-PEER = """
-import sys
-import numpy as np
-from PyTLidar import build_inputs, centre, run_qsm
-
-cloud = np.load(sys.argv[1])
-points = centre(cloud.copy())
-fixed = sys.argv[2] == "True"
-sizes = {"custom": ([0.08], [0.02], [0.07])} if fixed else {"n_patchdiam": (1, 1, 1)}
-output = {} if sys.argv[3] == "True" else {"savepdf": 0}
-inputs = build_inputs(points, names=["tree"], **sizes, **output)[0]
-cylinder = run_qsm(points, inputs)[0][0]["cylinder"]
-start = np.asarray(cylinder["start"], float) + (cloud - points).mean(axis=0)
-columns = [start, cylinder["axis"], cylinder["length"], cylinder["radius"]]
-np.save("peer.npy", np.column_stack(columns))
+TREES = ("clouds/treels_pine.laz", "clouds/treels_spruce.laz", "clouds/voxr_t0.asc")
+PLOTS = (
+    "clouds/treels_pine_plot.laz",
+    "plots/spanner_tripod.laz",
+    "plots/spanner_mobile.laz",
+    "plots/treeiso_lodgepole.laz",
+)
+OURS = "import calibrate\ndef work(path): calibrate.segment(path)\n"
+THEIRS = (
+    "import sylva\nfrom sylva import qsm\n"
+    "def work(path): qsm.build_qsm(qsm.wood_points(sylva.read(path)))\n"
+)
+ONCE = "import sys\nwork(sys.argv[1])"
+WARM = """
+import statistics, sys, timeit
+print(statistics.median(timeit.repeat(lambda: work(sys.argv[1]), repeat=4, number=1)[1:]))
 """
 
 
-def timed(command: list[object], folder: Path) -> tuple[float, float]:
-    """Wall and CPU seconds of a process."""
-
-    def children_s() -> float:
-        times = psutil.Process().cpu_times()
-        return times.children_user + times.children_system
-
-    start, used = time.perf_counter(), children_s()
-    environment = os.environ | {"MPLBACKEND": "Agg"}
-    words = list(map(str, command))
-    result = subprocess.run(words, cwd=folder, env=environment, capture_output=True, text=True)
-    if result.returncode:
-        sys.exit(result.stderr)
-    return time.perf_counter() - start, children_s() - used
+def warm_s(python: Path | str, program: str, cloud: Path) -> float:
+    command = [python, "-c", program + WARM, cloud]
+    return float(subprocess.run(command, capture_output=True, check=True).stdout)
 
 
-def peer_tree(table: np.ndarray) -> calibrate.Tree:
-    """Only the geometry is compared, so the cylinders are simply chained."""
-    return calibrate.Tree.from_columns(
-        parent=np.arange(len(table)) - 1,
-        order=1,
-        start=table[:, :3],
-        axis=table[:, 3:6],
-        length_m=table[:, 6],
-        radius_m=table[:, 7],
+def whole_s(*commands: list) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        return sum(run(command, Path(folder)).wall_s for command in commands)
+
+
+def show(cloud: Path, how: str, pairs: list[tuple[float, float]]) -> None:
+    ours_s, theirs_s = map(median, zip(*pairs, strict=True))
+    ratio = ours_s / theirs_s
+    print(f"{cloud.name:24} {how:14} {ours_s:9.2f} {theirs_s:7.2f} {ratio:7.2f}", flush=True)
+
+
+def time_tree(cloud: Path, sylva: Path) -> None:
+    show(
+        cloud,
+        "warm",
+        [(warm_s(sys.executable, OURS, cloud), warm_s(sylva / "python", THEIRS, cloud))],
     )
+    ours, theirs = (
+        [*CALIBRATE, "segment", cloud, "--out", "."],
+        [sylva / "python", "-c", THEIRS + ONCE, cloud],
+    )
+    show(cloud, "whole process", [(whole_s(ours), whole_s(theirs)) for _ in range(3)])
+
+
+def time_plot(cloud: Path, sylva: Path, repeats: int) -> None:
+    ours = [*CALIBRATE, "segment", "--plot", cloud, "--out", "."]
+    theirs = [
+        [sylva / "sylva", "ground", cloud, "level.laz"],
+        [sylva / "sylva", "trees", "level.laz", "-o", "trees.csv", "--segment", "split.laz"],
+        [sylva / "sylva", "qsm-plot", "split.laz", "models.csv", "--cylinders", "cylinders"],
+    ]
+    show(cloud, "plot", [(whole_s(ours), whole_s(*theirs)) for _ in range(repeats)])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("peer_python", type=Path)
-    parser.add_argument("clouds", type=Path)
+    parser.add_argument("sylva_programs", type=Path)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--only", choices=("trees", "plots"))
+    parser.add_argument("--plot-repeats", type=int, default=1)
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-
-        def ours(cloud: str) -> tuple[float, float]:
-            scan = (arguments.clouds / cloud).resolve()
-            return timed([sys.executable, "-m", "calibrate", "segment", scan, "--out", "."], folder)
-
-        def theirs(cloud: str, figures: bool) -> tuple[float, float]:
-            np.save(folder / "cloud.npy", read_cloud(arguments.clouds / cloud))
-            python = arguments.peer_python.absolute()
-            return timed([python, "-c", PEER, "cloud.npy", CLOUDS[cloud], figures], folder)
-
-        # Both compile their kernels on first use.
-        ours("rtwig_cloud.txt")
-        theirs("rtwig_cloud.txt", figures=True)
-        print("cloud              program     wall s   CPU s     fit   median mm   cylinders")
-        for cloud in CLOUDS:
-            points = read_cloud(arguments.clouds / cloud)
-            # Our short runs go round the long ones, since a shared machine's speed drifts.
-            our_times, rows = [ours(cloud)], []
-            for program, figures in (("PyTLidar", True), ("  no PDFs", False)):
-                times = theirs(cloud, figures)
-                rows.append((program, times, peer_tree(np.load(folder / "peer.npy"))))
-                our_times += [ours(cloud), ours(cloud)]
-            tree = calibrate.read_tree((folder / cloud).with_suffix(".csv"))
-            rows.insert(0, ("calibrate", np.median(our_times, axis=0), tree))
-            for program, (wall_s, cpu_s), tree in rows:
-                share, median_m = fit_to_cloud(points, tree)
-                print(
-                    f"{cloud:18} {program:10} {wall_s:7.1f} {cpu_s:7.1f} {share:7.1%}"
-                    f" {1000 * (median_m or np.inf):11.1f} {len(tree):11}",
-                    flush=True,
-                )
+    sylva, data = arguments.sylva_programs.absolute(), arguments.data.resolve()
+    print(f"{'cloud':24} {'seconds':14} calibrate   Sylva   ratio")
+    for name in TREES if arguments.only != "plots" else ():
+        time_tree(data / name, sylva)
+    if arguments.only != "trees":
+        whole_s([*CALIBRATE, "segment", "--plot", data / PLOTS[0], "--out", "."])  # Compiles.
+        for name in PLOTS:
+            time_plot(data / name, sylva, arguments.plot_repeats)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Turning scans into trees, and trees into virtual scans."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
-from calibrate.formats.clouds import check_writable, write_simulated_cloud
+from calibrate.formats.clouds import check_writable
+from calibrate.formats.clouds.labelled import write_virtual_scan
 from calibrate.formats.trees import read_tree
 from calibrate.formats.units import LENGTH, per_base_unit
 from calibrate.scan.pipeline import Segmentation, segment_file, segment_points
+from calibrate.scan.plot.simulation import planted, scan_stand
 from calibrate.scan.scanner import ScanSettings, virtual_scan
 from calibrate.segmenting.scans import segment_into
 from calibrate.segmenting.settings import Settings
@@ -58,7 +60,7 @@ def checked_points(scan: Floats, units: str | None, out: str | Path | None) -> F
 
 
 def scan_tree(
-    tree: Tree | str | Path,
+    tree: Tree | str | Path | Sequence[Tree | str | Path],
     *,
     out: str | Path | None = None,
     positions: int = ScanSettings.positions,
@@ -68,24 +70,46 @@ def scan_tree(
     needles: bool = True,
     ground: bool = False,
     seed: int = ScanSettings.seed,
+    spacing_m: float | None = None,
 ) -> Floats:
     """Scan a tree with a virtual terrestrial scanner, and return the (n, 3) simulated points.
 
     Parameters
     ----------
-    tree : a Tree, or a file in any tree format
+    tree : a Tree, or a file in any tree format; a list of them makes a plot
     out : a .laz, .las, .ply, .xyz, .txt or .csv file, which is labelled as simulated
-    positions : scanners, evenly spaced round the stem
+    positions : scanners, evenly spaced round the stem; in a plot, one is in the middle
     distance_m : their mean distance from it; they stand from 25% nearer to 25% farther
     step_deg : angle between neighbouring rays
     noise_m : standard deviation of the range
     needles : False scans the bare wood
     ground : add level ground round the stem
+    spacing_m : plant the trees in rough rows this far apart; else each stands where it is
+
+    Returns
+    -------
+    The points. A plot's .laz or .las file also numbers each one's tree, in the column `true_tree`.
+
+    Examples
+    --------
+    >>> import calibrate
+    >>> pine = calibrate.simulate(years=5).tree
+    >>> calibrate.scan_tree([pine, pine], spacing_m=2, step_deg=1).shape[1]
+    3
     """
     settings = ScanSettings(positions, distance_m, step_deg, noise_m, needles, ground, seed)
     if out is not None:
         check_writable(Path(out))
-    points = virtual_scan(tree if isinstance(tree, Tree) else read_tree(Path(tree)), settings)
+    given = [tree] if isinstance(tree, Tree | str | Path) else tree
+    trees = [each if isinstance(each, Tree) else read_tree(Path(each)) for each in given]
+    if not trees:
+        raise InputError("scan: give at least one tree")
+    if spacing_m is not None:
+        trees = planted(trees, spacing_m, seed)
+    if len(trees) == 1:
+        points, true_tree = virtual_scan(trees[0], settings), None
+    else:
+        points, true_tree = scan_stand(trees, settings)
     if out is not None:
-        write_simulated_cloud(points, Path(out))
+        write_virtual_scan(points, true_tree, Path(out))
     return points

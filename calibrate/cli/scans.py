@@ -100,7 +100,9 @@ def segment(
 
 @app.command()
 def scan(
-    tree: Annotated[Path, typer.Argument(help="A tree in any format.")],
+    trees: Annotated[
+        list[Path], typer.Argument(help="A tree in any format, or several to make a plot.")
+    ],
     out: Annotated[Path, typer.Option(help="The cloud: .laz, .las, .ply, .xyz, .txt or .csv.")],
     positions: Annotated[int, typer.Option(help="Scanners, evenly spaced round the stem.")] = 3,
     distance_m: Annotated[float, typer.Option(help="Their mean distance from it.")] = 4.0,
@@ -109,10 +111,13 @@ def scan(
     needles: Annotated[bool, typer.Option(help="Scan the needles, or the bare wood.")] = True,
     ground: Annotated[bool, typer.Option("--ground", help="Add level ground.")] = False,
     seed: Annotated[int, typer.Option(help="For the positions, needles and noise.")] = 1,
+    spacing_m: Annotated[
+        float | None, typer.Option(help="Plant the trees in rough rows this far apart.")
+    ] = None,
 ) -> None:
-    """Scan a tree with a virtual laser scanner."""
+    """Scan a tree, or a plot of them, with a virtual laser scanner."""
     points = calibrate.scan_tree(
-        tree,
+        trees,
         out=out,
         positions=positions,
         distance_m=distance_m,
@@ -121,5 +126,6 @@ def scan(
         needles=needles,
         ground=ground,
         seed=seed,
+        spacing_m=spacing_m,
     )
     print(f"Simulated scan of {len(points):,} points. Written to {out}")

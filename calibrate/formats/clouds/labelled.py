@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from calibrate.arrays import Integers
+from calibrate.arrays import Floats, Integers
 from calibrate.atomic import replacing
 from calibrate.formats.clouds.chunks import Chunk, ChunkedCloud
 from calibrate.formats.clouds.las import open_las
-from calibrate.formats.clouds.writing import SIMULATED_LABEL
+from calibrate.formats.clouds.writing import SIMULATED_LABEL, write_simulated_cloud
 
 LABEL_COLUMN = "tree_id"
+TRUTH_COLUMN = "true_tree"  # not the usual name, or the plot would never need splitting
 _FINEST_STEP_M = 0.0001
 _STEPS = 2**32 - 2**16  # that a coordinate can span, with some to spare for a whole offset
 
@@ -47,6 +48,17 @@ def labelled_writer(
         yield append
         if extended:
             writer.write_evlrs(extended)
+
+
+def write_virtual_scan(points: Floats, true_tree: Integers | None, path: Path) -> None:
+    """The true tree of each point is kept if the format has room for it."""
+    if true_tree is None or path.suffix.lower() not in (".las", ".laz"):
+        write_simulated_cloud(points, path)
+        return
+    cloud = ChunkedCloud(str(path), points, true_tree)
+    cloud.simulated = True
+    with labelled_writer(cloud, path, TRUTH_COLUMN) as append:
+        append(Chunk(points, None), true_tree)
 
 
 def _copied_header(path: Path) -> tuple[Any, Any]:

@@ -25,6 +25,7 @@ _BARE_BOLE = 0.15  # for each metre below the stem's top, since the crown is at 
 _BUTT, _ON_THE_BUTT = 20, 5.0  # voxels, and for each metre down them: what is there is undergrowth
 _ROOTED = 6  # voxels: whatever is this near the ground, and is no stem, is undergrowth
 _UNDERGROWTH = 2.0  # how much dearer its steps are
+_TOUCHING_M = 0.08  # A longer step crosses a gap. Shadows leave shorter ones in any limb.
 _LONGEST_GAP = 40  # voxels
 
 
@@ -70,10 +71,10 @@ def _spread(
             j = int(graph.other[link])
             if cost[j] > so_far and not is_start[j]:
                 step = minus(row(centres, j), row(centres, i))
-                length = norm(step) / side_m
+                gap = max(norm(step) / max(side_m, _TOUCHING_M), 1.0)
                 effort_m = norm(step) - step[2] * (discount if step[2] > 0 else _DOWNWARD_SURCHARGE)
-                total = so_far + dearness[tree[i]] * effort_m * max(length * length, 1.0)
-                if total < cost[j] and length < _LONGEST_GAP:
+                total = so_far + dearness[tree[i]] * effort_m * gap * gap
+                if total < cost[j] and norm(step) < _LONGEST_GAP * side_m:
                     cost[j], tree[j], previous[j] = total, tree[i], i
                     heapq.heappush(waiting, (total, np.int64(j)))
 

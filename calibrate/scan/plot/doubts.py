@@ -3,9 +3,8 @@
 from calibrate.scan.doubt import CROWN, EVERYTHING, THICKNESS, Doubt
 from calibrate.scan.plot.stems import Stem
 
-# On plots of known truth, most trees with more contact than this were given much of another crown,
-# or lost much of their own.
-_MINGLED_SHARE = 0.06
+# In plots of known truth, nearly every tree that was shared out badly had more contact than this.
+_MINGLED_SHARE = 0.025
 # A stem's radius in voxels is rough. Its cylinders may differ by this much and by this factor.
 _ROUGH_RADIUS_M, _ROUGH_RADIUS_FACTOR = 0.04, 1.5
 

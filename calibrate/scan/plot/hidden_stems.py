@@ -8,13 +8,14 @@ from calibrate.scan.plot.stems import Stem
 
 # These are shares of the plant's height.
 _TOP = 0.2  # the part that must be narrow
-_TOP_RADIUS = 0.1
+_TOP_RADIUS = 0.125  # as in a cone of 65 degrees
 _LEAN = 0.2
 _LONGEST_PATH = 1.35  # from foot to top
 
 _NARROW_QUANTILE = 0.9
 # These are counted in voxels.
 _LONGEST_GAP = 6
+_BUTT_RADIUS = 3
 _ONE_PLANT = 20  # Tops, or feet, nearer to each other than this are one plant's.
 
 
@@ -29,6 +30,7 @@ def find_hidden_stems(
     """Look among what was left as undergrowth. The path from ground to top stands for the stem."""
     left = np.flatnonzero((shares.tree == 0) & (shares.previous >= 0))
     high = left[height_m[left] > (1 - _TOP) * least_height_m]
+    low = np.flatnonzero((shares.tree == 0) & (height_m < _ONE_PLANT * side_m))
     tops = high[height_m[high] > least_height_m]
     feet = np.array([stem.foot[:2] for stem in stems])
     found = []
@@ -39,22 +41,28 @@ def find_hidden_stems(
         path = [top]
         while shares.previous[path[-1]] >= 0:
             path.append(shares.previous[path[-1]])
-        foot = centres[path[-1]] - (0, 0, height_m[path[-1]])
-        steps_m = np.linalg.norm(np.diff(centres[path], axis=0), axis=1)
-        spread_m = _apart_m(centres[high[height_m[high] > (1 - _TOP) * tall_m]], centres[top])
-        spread_m = spread_m[spread_m < _ONE_PLANT * side_m + _TOP_RADIUS * tall_m]
-        if (
-            steps_m.max() < _LONGEST_GAP * side_m
-            and steps_m.sum() < _LONGEST_PATH * tall_m
-            and _apart_m(foot, centres[top]) < _LEAN * tall_m
-            and np.quantile(spread_m, _NARROW_QUANTILE) < _TOP_RADIUS * tall_m
-            and _apart_m(feet, foot).min() > _ONE_PLANT * side_m / 2
-        ):
-            butt = np.flatnonzero(_apart_m(centres, foot) < 3 * side_m)
-            voxels = np.union1d(path, butt[height_m[butt] < _ONE_PLANT * side_m])
-            found.append(Stem(foot, side_m, tall_m, voxels, 0.0))
-            feet = np.vstack([feet, foot[:2]])
+        upper = centres[high[height_m[high] > (1 - _TOP) * tall_m]]
+        upper = upper[_apart_m(upper, centres[top]) < _ONE_PLANT * side_m + _TOP_RADIUS * tall_m]
+        spread_m = np.quantile(_apart_m(upper, np.median(upper, axis=0)), _NARROW_QUANTILE)
+        if spread_m < _TOP_RADIUS * tall_m and _is_straight(centres[path], tall_m, side_m):
+            # The path may end on a low limb. The foot is where the plant comes nearest the ground.
+            under = low[_apart_m(centres[low], centres[top]) < _LEAN * tall_m]
+            lowest = under[height_m[under] < height_m[under].min() + side_m]
+            foot = np.median(centres[lowest], axis=0) - (0, 0, np.median(height_m[lowest]))
+            if _apart_m(feet, foot).min() > _ONE_PLANT * side_m / 2:
+                butt = under[_apart_m(centres[under], foot) < _BUTT_RADIUS * side_m]
+                found.append(Stem(foot, side_m, tall_m, np.union1d(path, butt), 0.0))
+                feet = np.vstack([feet, foot[:2]])
     return found
+
+
+def _is_straight(path: Floats, tall_m: float, side_m: float) -> bool:
+    steps_m = np.linalg.norm(np.diff(path, axis=0), axis=1)
+    return bool(
+        steps_m.max() < _LONGEST_GAP * side_m
+        and steps_m.sum() < _LONGEST_PATH * tall_m
+        and _apart_m(path[0], path[-1]) < _LEAN * tall_m
+    )
 
 
 def _apart_m(places: Floats, place: Floats) -> Floats:

@@ -37,7 +37,8 @@ _WORST_KINK = 2.0
 _MISSING_TUBE = 0.3
 _HIDDEN_FOOT = 0.7  # for each tube missing above the ground, if the stem is upright
 _HIDDEN_LEANING_FOOT = 15.0  # more, times the square of the sine of the lean: it may be a limb
-_WEIGHED_TUBES = 20
+_WEIGHED_TUBES = 20  # the lowest, since those high up say little of whether it reaches the ground
+_AMPLE_EVIDENCE = 30.0  # A stem with this much is not followed again.
 _LEAST_EVIDENCE = 7.0  # 1.2 m of free stem have this much, and so have 4 m among dense branches.
 
 
@@ -78,7 +79,8 @@ def _candidates(
             down, up = (follow_tube(grid, weights, guess, way, side_m, found) for way in (-1, 1))
             tubes = np.vstack([down[:0:-1], up])
             tries[voxels_on(grid, tubes, side_m, found)] += 1
-            if len(tubes) >= 3 and (stem := _standing(grid, tubes, terrain, side_m, found)):
+            if stem := _standing(grid, tubes, terrain, side_m, found):
+                tries[stem.voxels] += _TRIES * (stem.evidence > _AMPLE_EVIDENCE)
                 yield stem
 
 
@@ -123,6 +125,8 @@ def _standing(
     grid: Grid, tubes: Floats, terrain: Terrain, side_m: float, found: Integers
 ) -> Stem | None:
     """Keep the trustworthy part of a chain and carry it down to the ground, if it is a stem."""
+    if len(tubes) < 3 or np.log(tubes[:, CONTRAST] / _FOLIAGE_CONTRAST).sum() < _LEAST_EVIDENCE:
+        return None
     so_far = np.append(0, np.cumsum(_worth(tubes, side_m)))
     stop = int(np.argmax(so_far - np.minimum.accumulate(so_far)))
     first = int(np.argmin(so_far[: stop + 1]))
@@ -133,12 +137,11 @@ def _standing(
     axis = span / np.linalg.norm(span)
     hidden = (tubes[0, 2] - terrain.level_m(tubes[:1])[0]) / (_TUBE_STEP * side_m) - 1
     penalty = max(hidden, 0) * (_HIDDEN_FOOT + _HIDDEN_LEANING_FOOT * (1 - axis[2] ** 2))
-    # What is seen high up says little of whether the chain reaches the ground.
     evidence = float(so_far[min(stop, first + _WEIGHED_TUBES)] - so_far[first] - penalty)
     if evidence < _LEAST_EVIDENCE or axis[2] < LEAST_RISE:
         return None
     foot = tubes[0].copy()
-    for _ in range(3):
+    for _ in range(2):
         foot[:3] -= axis * (foot[2] - terrain.level_m(foot[None])[0]) / axis[2]
     radius_m = float(np.median(tubes[:8, RADIUS]))
     tubes = np.vstack([foot, tubes[tubes[:, 2] > foot[2] + side_m]])

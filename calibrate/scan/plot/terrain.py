@@ -65,7 +65,9 @@ def _plane_m(places: Floats, slope: Floats) -> Floats:
 
 def _floor_m(centres: Floats, slope: Floats) -> Floats:
     """The lowest height above a plane in each square; infinite if it is empty or a false echo."""
-    floor_m, layers = _lowest(centres, centres[:, 2] - _plane_m(centres, slope))
+    shape = [int(centres[:, k].max() / _CELL_M) + 1 for k in range(2)]
+    floor_m, layers = np.full(shape, np.inf), np.zeros(shape, np.int64)
+    _find_lowest(centres, centres[:, 2] - _plane_m(centres, slope), floor_m, layers)
     around = np.sort(_windows(floor_m, 5), axis=-1)
     quartile = np.isfinite(around).sum(axis=-1, keepdims=True) // 4
     usual_m = np.take_along_axis(around, quartile.clip(1), axis=-1)[..., 0]
@@ -74,10 +76,8 @@ def _floor_m(centres: Floats, slope: Floats) -> Floats:
 
 
 @kernel
-def _lowest(centres: Floats, height_m: Floats) -> tuple[Floats, Integers]:
+def _find_lowest(centres: Floats, height_m: Floats, floor_m: Floats, layers: Integers) -> None:
     """The lowest height in each square, and a bit for each filled layer just above that."""
-    shape = int(centres[:, 0].max() / _CELL_M) + 1, int(centres[:, 1].max() / _CELL_M) + 1
-    floor_m, layers = np.full(shape, np.inf), np.zeros(shape, np.int64)
     for i in range(len(centres)):
         cell = int(centres[i, 0] / _CELL_M), int(centres[i, 1] / _CELL_M)
         floor_m[cell] = min(floor_m[cell], height_m[i])
@@ -86,7 +86,6 @@ def _lowest(centres: Floats, height_m: Floats) -> tuple[Floats, Integers]:
         layer = int((height_m[i] - floor_m[cell]) / _FOOT_LAYER_M)
         if layer < _FOOT_LAYERS:
             layers[cell] |= 1 << layer
-    return floor_m, layers
 
 
 def _windows(floor_m: Floats, width: int) -> Floats:

@@ -104,8 +104,10 @@ def _is_bark(grid: Grid, normals: Floats, tube: Tube, side_m: float, found: Inte
             turn = math.atan2(dot(outward, first), dot(outward, second)) / (2 * math.pi)
             facing = abs(dot(unit(outward), row(normals, i))) > _FACING
             seen[int((turn + 0.5) * _SECTORS) % _SECTORS] += facing
-    evenly_filled = seen.sum() ** 2 / ((seen * seen).sum() + 1e-9)
-    return seen.sum() > _FACING_SHARE * on and evenly_filled > _FEWEST_SECTORS
+    total = squares = 0.0
+    for count in seen:
+        total, squares = total + count, squares + count * count
+    return total > _FACING_SHARE * on and total * total > _FEWEST_SECTORS * squares
 
 
 @inlined
@@ -286,8 +288,8 @@ def follow_tube(
 ) -> Floats:
     """Step up or down a stem from a tube, coasting where it is hidden. Rows are as the guesses'."""
     tubes = np.empty((_MOST_TUBES, 8))
-    tubes[0] = start
-    guess = Tube(row(tubes, 0), row(tubes[:, 3:], 0), start[RADIUS])
+    guess = Tube((start[0], start[1], start[2]), (start[3], start[4], start[5]), start[RADIUS])
+    _store(tubes[0], guess, start[CONTRAST])
     count = confirmed = 1
     gap, in_a_row, thinnest_m = 0, _CONFIRMING, guess.radius_m
     while gap <= _LONGEST_GAP and count < _MOST_TUBES:
