@@ -18,7 +18,7 @@ _GROUND_MARGIN_M = 1.5
 _SCANNER_HEIGHT_M = 1.5
 _RING_SHARE = 0.45  # of the plot's width: how far the outer scanners stand from the middle one
 _STAND_OFF_M, _PLACES_TRIED = 0.7, 12  # A scanner moves up to this far, to be clear of the stems.
-_ELEVATIONS_DEG = (-60, 90)  # as on a tripod
+_LOWEST_DEG = -60  # A scanner does not see the ground under its own tripod.
 
 
 def planted(trees: Sequence[Tree], spacing_m: float, seed: int) -> list[Tree]:
@@ -47,7 +47,7 @@ def scan_stand(trees: Sequence[Tree], settings: ScanSettings) -> tuple[Floats, I
         raise InputError("scan: some trees stand on the same spot; give a spacing to plant them")
     step = math.radians(settings.step_deg)
     azimuths = np.arange(0, 2 * math.pi, step)
-    elevations = np.arange(*np.radians(_ELEVATIONS_DEG), step)
+    elevations = np.radians(np.arange(_LOWEST_DEG, 90, settings.step_deg))
     if (count := settings.positions * len(azimuths) * len(elevations)) > RAY_LIMIT:
         raise InputError(f"scan: {count:,} rays is over the limit of {RAY_LIMIT:,}; widen the step")
 
