@@ -11,6 +11,7 @@ import calibrate
 
 class Toy(calibrate.Model):
     name = "toy"
+    site_parameter = "rate"
     parameters = (
         calibrate.Parameter("rate", 0.5, (0.1, 1.0)),
         calibrate.Parameter("ceiling", 20.0, (5.0, 30.0)),

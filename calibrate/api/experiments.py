@@ -1,6 +1,7 @@
 """Starting, running and comparing experiments."""
 
 import shutil
+import warnings
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
@@ -91,9 +92,12 @@ def compare(*folders: str | Path) -> Results:
 def check_experiment(experiment: str | Path) -> pd.DataFrame:
     """Check an experiment without searching, and return its targets as they were understood."""
     path = Path(experiment)
-    study = with_targets(plan_study(path), path)
-    for note in study.notes:
-        warn(note)
+    with warnings.catch_warnings(record=True) as caught:
+        study = with_targets(plan_study(path), path)
+    # What is grave is both warned of and noted, once under the file's whole path.
+    others = [text for each in caught if not (text := str(each.message)).endswith(study.notes)]
+    for message in [*others, *study.notes]:
+        warn(message)
     return pd.DataFrame(
         {"target": each.label, "age": each.age or "by-height"}
         | (

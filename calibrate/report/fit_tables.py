@@ -46,8 +46,8 @@ def _amount(size: float, unit: str, percent: float, scale: float, sign: str = ""
     if pd.isna(size):
         return "unknown"
     decimals = max(2 - math.floor(math.log10(abs(scale) or 1)), 0)
-    share = "" if pd.isna(percent) else f" ({percent:{sign}z.0f}%)"
-    return f"{size:{sign}z.{decimals}f} {unit}".strip() + share
+    share = "" if pd.isna(percent) else f" ({percent:{sign * (round(percent) != 0)}z.0f}%)"
+    return f"{size:{sign * (round(size, decimals) != 0)}z.{decimals}f} {unit}".strip() + share
 
 
 def _fit_row(row: dict[str, Any], is_site_solved: bool) -> dict[str, str]:

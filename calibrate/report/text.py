@@ -63,14 +63,15 @@ def _weight_set(results: Results, name: str) -> str:
 
 def _ranking(ranking: pd.DataFrame, terms: list[str]) -> str:
     has_spread = bool(ranking["loss_low"].notna().all())
-    rows = []
+    is_contest, rows = has_spread and len(ranking) > 1, []
     for row in ranking.to_dict("records"):
-        cells = {"rules": ("* " if has_spread and row["among_best"] else "  ") + row["rules"]}
+        cells = {"rules": ("* " if is_contest and row["among_best"] else "  ") + row["rules"]}
         cells["loss"] = f"{row['loss']:#.3g}"
         if has_spread:
             cells[f"{CONFIDENCE:.0%} interval"] = (
                 f"{row['loss_low']:#.3g} - {row['loss_high']:#.3g}"
             )
+        if is_contest:
             cells["P(best)"] = f"{row['chance_best']:.0%}"
         if "held_out_loss" in row:
             loss = row["held_out_loss"]  # Unknown until the folds have been searched.
@@ -81,7 +82,7 @@ def _ranking(ranking: pd.DataFrame, terms: list[str]) -> str:
             )
         rows.append(cells | {"converged": f"{row['converged']}/{row['replicates']}"})
     key = "\n* cannot be told from the best. Height and the like are the parts of the loss."
-    return _columns(rows) + key * has_spread
+    return _columns(rows) + key * is_contest
 
 
 def _worth(table: pd.DataFrame, down: str, across: str) -> str:

@@ -1,20 +1,11 @@
 """Searches. They know only vectors, bounds and losses."""
 
-from importlib import import_module
+from calibrate.search.methods import (
+    DEFAULT_METHOD,
+    METHOD_FOR_STANDS,
+    METHODS,
+    find_search,
+    usual_length,
+)
 
-from calibrate.search.interface import Search
-
-METHODS = {
-    "cma": "evolution_strategy",
-    "ga": "genetic",
-    "annealing": "annealing",
-    "least-squares": "least_squares",
-    "gauss-newton": "gauss_newton",
-    "random": "sampling",
-}
-DEFAULT_METHOD = "cma"
-METHOD_FOR_STANDS = "gauss-newton"
-
-
-def find_search(method: str) -> Search:
-    return import_module(f"{__name__}.{METHODS[method]}").search
+__all__ = ["DEFAULT_METHOD", "METHODS", "METHOD_FOR_STANDS", "find_search", "usual_length"]

@@ -154,6 +154,22 @@ def test_a_cluster_survives_a_killed_worker_and_refuses_another_version(
     assert f"worker {name} has calibrate 0.0.1" in error and not (tmp_path / "other").exists()
 
 
+@pytest.mark.filterwarnings("ignore::calibrate.InputWarning")
+def test_stands_run_on_a_cluster_and_resume_after_a_kill(
+    experiment, launch, ends_as_unbroken, cluster, tmp_path
+):
+    table = tmp_path / "simulated.csv"
+    table.write_text("stand,age,height_m\nA,8,4\nA,20,7.5\nB,9,5\nB,25,9")
+    path = experiment({"evaluations": 30}, rules="curve", stands={}, loss={"weights": "errors"})
+    address = cluster.scheduler.address
+    process = launch(path, "--scheduler", address, evaluations=8)
+    process.kill()
+    process.communicate(timeout=60)
+    ends_as_unbroken(path)
+    there = calibrate.predict(tmp_path / "broken", table, draws=4, scheduler=address)
+    assert there.equals(calibrate.predict(tmp_path / "unbroken", table, draws=4, jobs=1))
+
+
 def test_an_unreachable_scheduler_is_one_message(experiment, command, tmp_path):
     import socket
 

@@ -27,6 +27,7 @@ from calibrate.loss.targets import Target
 from calibrate.words import listed, plain_name
 
 _PURPOSE = "prediction"
+_DIGITS = 5
 _MOSTLY_LIVING = 0.9  # of the draws; with fewer the survivors flatter the stand
 
 
@@ -75,13 +76,15 @@ def prediction_table(fitted: Study, new: Study, draws: Draws, simulated: Floats)
     is_given = cells["measured"].groupby([cells["stand"], cells["age"]]).transform("count") > 0
     extra = np.where(is_given | (fitted.site is None), 0.0, bands.height_error(fitted))
     cells = bands.with_bands(cells, bands.own_errors(fitted, draws.simulated), extra)
+    shown = ["value", "low", "high"]
+    cells[shown] = cells[shown].map(lambda value: float(f"{value:.{_DIGITS}g}"))
     by_row = dict(list(cells.groupby(["stand", "age"], sort=False)))
     rows = []
     for target in new.targets:
         own = by_row[target.stand, target.age].set_index("measurement")
         density = _density(new, target)
         row = {"stand": target.stand, "age": target.age, "density_per_ha": density}
-        for name, cell in own[["value", "low", "high"]].mask(own["living"] < 0.5).iterrows():
+        for name, cell in own[shown].mask(own["living"] < 0.5).iterrows():
             row |= {name: cell["value"], f"{name}_low": cell["low"], f"{name}_high": cell["high"]}
         outside = list(_outside(fitted, target, density))
         remarks = [*outside, *_troubles(fitted, target, own)]

@@ -25,6 +25,11 @@ def _has_no_living(ranking: Ranking) -> bool:
     return all(each.best.rank[0] for each in ranking.candidates)
 
 
+def _lacks_evaluations(ranking: Ranking) -> bool:
+    searches, converged = ranking.table[["replicates", "converged"]].sum()
+    return searches - converged >= _MANY_UNCONVERGED * searches
+
+
 def _finding(ranking: Ranking) -> str:
     table = ranking.table
     first, count = table["rules"].iloc[0], len(table)
@@ -39,7 +44,9 @@ def _finding(ranking: Ranking) -> str:
     if not ranking.has_intervals:
         return f"{first} has the lowest loss, but with one search for each that may be luck."
     if len(tied) == 1:
-        how = "predicts what it has not seen best" if ranking.is_validated else "fits best"
+        how = "predicts best" if ranking.is_validated else "fits best"
+        if _lacks_evaluations(ranking):
+            return f"{first} {how} so far, but longer searches may change that."
         return f"{first} {how}, ahead of every other ({CONFIDENCE:.0%} confidence)."
     if len(tied) == count:
         return f"The data shows no difference between the {count} combinations."
@@ -53,7 +60,7 @@ def _limits(ranking: Ranking) -> Iterator[str]:
     searches = int(table["replicates"].sum())
     late = searches - int(table["converged"].sum())
     is_open = table["among_best"].sum() > 1 and not _has_no_living(ranking)
-    if late >= _MANY_UNCONVERGED * searches:
+    if _lacks_evaluations(ranking):
         yield f"{late} of {searches} searches had not converged, so raise evaluations first."
     else:
         if is_open and ranking.has_intervals:

@@ -16,7 +16,7 @@ from calibrate.experiment.run_folder.store import Evaluation, Key
 from calibrate.experiment.space import Space
 from calibrate.experiment.study import Study
 from calibrate.loss.scorer import OK
-from calibrate.search import find_search
+from calibrate.search import find_search, usual_length
 from calibrate.search.convergence import has_converged
 from calibrate.search.interface import Evaluate, Problem
 
@@ -185,4 +185,5 @@ def _job(run: Run, key: Key, fold: str, start: Sequence[float] | None, budget: i
         seed=tree_seed(study, key),
         only=frozenset(range(len(study.targets))) - study.folds[fold] if fold else None,
         must_succeed=not is_one_try,
+        usual_length=usual_length(settings.method, problem),
     )

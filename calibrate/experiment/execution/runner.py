@@ -34,7 +34,8 @@ class Job:
 
     `search` must propose the same points whenever it is told the same losses. `seed` is that of
     the trees, and `only` limits the loss to some of the targets. `restart` makes the search that
-    takes over if this one cannot be replayed.
+    takes over if this one cannot be replayed. A search that ends by itself has a `usual_length`,
+    which the progress bar goes by.
     """
 
     key: Key
@@ -45,6 +46,11 @@ class Job:
     only: frozenset[int] | None = None
     must_succeed: bool = False
     restart: Callable[[replay.Restart], Callable[[Evaluate], object]] | None = None
+    usual_length: int | None = None
+
+    @property
+    def expected(self) -> int:
+        return min(self.budget, self.usual_length or self.budget)
 
 
 @dataclass
@@ -85,8 +91,8 @@ def run_jobs(run: Run, pool: Pool, jobs: Sequence[Job], title: str, *, progress:
     """Bring every job to its end. The stored result does not depend on the pool."""
     unfinished = [job for job in jobs if not run.store.is_finished(job.key, job.budget)]
     if unfinished:
-        total = sum(job.budget for job in jobs)
-        left = sum(job.budget - run.store.count(job.key) for job in unfinished)
+        total = sum(job.expected for job in jobs)
+        left = sum(max(job.expected - run.store.count(job.key), 0) for job in unfinished)
         with (
             progress_bar(title, total, done=total - left, show=progress) as bar,
             threadpool_limits(1),
@@ -157,7 +163,7 @@ class _Coordinator:
             if batch is None:
                 if active.first < active.stop:
                     store.mark_ended(active.search)
-                    self._bar.advance(job.budget - store.count(job.key))
+                    self._bar.advance(max(job.expected - store.count(job.key), 0))
                 self._active.pop(active.search).stepper.close()
                 return
             values = space.values_at(batch.points[: active.stop - active.first]).tolist()
@@ -227,7 +233,8 @@ class _Coordinator:
             self._note(active, number, score)
             self._seconds += 0.1 * (min(max(seconds, 1e-6), _CHUNK_S) - self._seconds)
         best = self._best.get(key.weights)
-        self._bar.advance(len(outcomes), f"best loss {best[0]:.4g} ({best[1]})" if best else "")
+        steps = sum(number < active.job.expected for number in chunk.numbers)
+        self._bar.advance(steps, f"best loss {best[0]:.4g} ({best[1]})" if best else "")
         self._advance(active)
 
     def _note(self, active: _Active, number: int, score: Score) -> None:
