@@ -38,3 +38,16 @@ def command():
         return result
 
     return run
+
+
+@pytest.fixture
+def forget_registrations():
+    """Keep the rules and models that a test registers from the tests after it."""
+    from calibrate.models import registry
+    from calibrate.models.lignum.rules import RULES
+
+    before = [(table, dict(table)) for table in (RULES, registry.REGISTRATIONS, registry._models)]
+    yield
+    for table, content in before:
+        table.clear()
+        table.update(content)

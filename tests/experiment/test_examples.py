@@ -8,7 +8,7 @@ import calibrate
 from calibrate.experiment.study import plan_study
 
 
-def test_init_writes_examples_that_are_valid_and_spares_edited_ones(tmp_path):
+def test_init_writes_examples_that_are_valid_and_spares_edited_ones(tmp_path, forget_registrations):
     written = calibrate.init(tmp_path)
     examples = list((tmp_path / "experiments").glob("*.toml"))
     assert len(examples) >= 6 and set(examples) <= set(written)

@@ -12,7 +12,6 @@ import pytest
 import calibrate
 from calibrate import InputError, InputWarning
 from calibrate.experiment.execution import placement, watch
-from calibrate.models import registry
 
 run = partial(calibrate.run, progress=False, report=False)
 MODEL = """
@@ -29,13 +28,8 @@ calibrate.register_function("unruly", grow, [calibrate.Parameter("rate", 0.9, (0
 
 
 @pytest.fixture(autouse=True)
-def as_users_run_it(monkeypatch):
+def as_users_run_it(monkeypatch, forget_registrations):
     monkeypatch.delenv(placement.SINGLE_PROCESS)
-    monkeypatch.setattr(registry, "_models", dict(registry._models))
-    before = dict(registry.REGISTRATIONS)
-    yield
-    registry.REGISTRATIONS.clear()
-    registry.REGISTRATIONS.update(before)
 
 
 @pytest.fixture

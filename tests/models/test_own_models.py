@@ -14,6 +14,7 @@ from calibrate.models import registry
 from calibrate.models.lignum.rules import RULES
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
+pytestmark = pytest.mark.usefixtures("forget_registrations")
 RATE = [Parameter("rate", 0.3, (0.1, 1.0))]
 
 
@@ -29,15 +30,6 @@ class TestGreenLab(ModelContract):
 class TestPeach(ModelContract):
     model = "peach"
     years = 2
-
-
-@pytest.fixture(autouse=True)
-def forget_registrations():
-    before = [(table, dict(table)) for table in (RULES, registry.REGISTRATIONS, registry._models)]
-    yield
-    for table, content in before:
-        table.clear()
-        table.update(content)
 
 
 def fit(folder, name, **options):
@@ -99,6 +91,12 @@ def test_a_rule_from_a_file_joins_the_ranking_and_regrows_on_request(tmp_path, c
     with warnings.catch_warnings(action="error"):
         for saved in ("run/best/lignum.toml", "built-in/parameters.toml"):
             assert not calibrate.simulate(tmp_path / saved, years=2).parameters.plugins
+
+
+def test_a_rule_that_a_run_does_not_use_does_not_keep_it_from_resuming(tmp_path):
+    before = fit(tmp_path, 'rules = "lignum"').ranking["loss"][0]
+    calibrate.register_elongation("idle", lambda shoots, _: shoots.light, RATE)
+    assert fit(tmp_path, 'rules = "lignum"').ranking["loss"][0] == before
 
 
 def test_the_scale_of_a_rule_does_not_matter():

@@ -11,8 +11,10 @@ from calibrate.errors import InputError
 from calibrate.experiment.run_folder import manifest
 from calibrate.experiment.run_folder.events import EVENTS
 from calibrate.experiment.run_folder.store import Store
+from calibrate.experiment.space import Space
 from calibrate.experiment.study import Study, with_targets
 from calibrate.loss.weights import BALANCED
+from calibrate.models.registry import is_own_code
 
 
 def refuse_other_experiment(
@@ -23,7 +25,7 @@ def refuse_other_experiment(
     kept = kept or list(stored.spaces)
     if set(kept) <= plan.spaces.keys():
         stored, plan = (
-            replace(study, spaces={rules: study.spaces[rules] for rules in kept})
+            replace(study, spaces={rules: _in_use(study.spaces[rules], plan) for rules in kept})
             for study in (stored, plan)
         )
     for difference in manifest.differences(stored, plan):
@@ -31,6 +33,15 @@ def refuse_other_experiment(
             f"{folder}: holds a run of a different experiment: {difference}. "
             "Undo the change, or choose another --out"
         )
+
+
+def _in_use(space: Space, plan: Study) -> Space:
+    """A set also holds the parameters of whatever other rules happened to be registered."""
+    model, base = plan.model, space.base
+    if base.model != model.name or is_own_code(model.name, base.rules):
+        return space
+    values = {name: value for name, value in base.values.items() if model.uses(base.rules, name)}
+    return replace(space, base=replace(base, values=values))
 
 
 def extended(
