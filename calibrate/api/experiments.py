@@ -1,7 +1,5 @@
 """Starting, running and comparing experiments."""
 
-import shutil
-import warnings
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
@@ -10,34 +8,19 @@ import pandas as pd
 
 from calibrate.analysis.conclusion import conclude, draw_if_cheap
 from calibrate.analysis.results import Results, gather_results
-from calibrate.atomic import replacing
-from calibrate.errors import InputError, warn
+from calibrate.errors import InputError
+from calibrate.experiment.example_files import copy_examples
 from calibrate.experiment.execution.calibration import calibrate, verify_own_code
 from calibrate.experiment.execution.placement import workers
+from calibrate.experiment.preview import preview_targets
 from calibrate.experiment.run_folder import folder as run_folder
-from calibrate.experiment.study import plan_study, with_targets
+from calibrate.experiment.study import plan_study
 from calibrate.report.result_tables import write_result_tables
-
-_PACKAGE = Path(__file__).parent.parent
 
 
 def init(folder: str | Path) -> list[Path]:
     """Write the example experiments and their data into a folder, and return their paths."""
-    # A wheel carries them inside the package; a checkout has them beside it.
-    home = _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else _PACKAGE.parent
-    copies = {
-        Path(folder, source.relative_to(home)): source
-        for part in ("experiments", "data")
-        for source in sorted((home / part).rglob("*"))
-        if source.is_file() and "__pycache__" not in source.parts
-    }
-    for copy, source in copies.items():
-        if copy.exists() and copy.read_bytes() != source.read_bytes():
-            raise InputError(f"{copy}: exists and differs from the example; choose another folder")
-    for copy, source in copies.items():
-        with replacing(copy) as unfinished:
-            shutil.copyfile(source, unfinished)
-    return list(copies)
+    return copy_examples(Path(folder))
 
 
 def run(
@@ -91,19 +74,4 @@ def compare(*folders: str | Path) -> Results:
 
 def check_experiment(experiment: str | Path) -> pd.DataFrame:
     """Check an experiment without searching, and return its targets as they were understood."""
-    path = Path(experiment)
-    with warnings.catch_warnings(record=True) as caught:
-        study = with_targets(plan_study(path), path)
-    # What is grave is both warned of and noted, once under the file's whole path.
-    others = [text for each in caught if not (text := str(each.message)).endswith(study.notes)]
-    for message in [*others, *study.notes]:
-        warn(message)
-    return pd.DataFrame(
-        {"target": each.label, "age": each.age or "by-height"}
-        | (
-            {"density_per_ha": each.density_per_ha, **each.measured}
-            if study.stands
-            else {**each.values}
-        )
-        for each in study.targets
-    )
+    return preview_targets(Path(experiment))

@@ -11,6 +11,10 @@ from calibrate.cli.options import AsJson, Jobs, Scheduler, resumable
 from calibrate.errors import InputError
 
 
+def _short(number: float) -> str:
+    return f"{number:.0f}" if abs(number) >= 1000 else f"{number:.4g}"
+
+
 @app.command()
 def init(folder: Annotated[Path, typer.Argument(help="Where to write them.")]) -> None:
     """Write the example experiments and their data."""
@@ -35,7 +39,8 @@ def run(
     if check:
         from calibrate.api.experiments import check_experiment
 
-        print(check_experiment(experiment).to_string(index=False, na_rep="-"))
+        targets = check_experiment(experiment)
+        print(targets.to_string(index=False, na_rep="-", float_format=_short))
         return
     if out is None:
         raise InputError("run needs --out DIR, the folder for its results")

@@ -87,6 +87,7 @@ class ParameterSettings(_Table):
 
 class StandSettings(_Table):
     site: Literal["from-height", "shared", "fixed"] = "from-height"
+    ages: Literal["auto", "mean", "as-given"] = "auto"  # where the trees of a stand differ in age
     density: dict[str, Any] = {}  # a curve of trees per hectare by age, for each stand named
 
 

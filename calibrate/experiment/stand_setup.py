@@ -1,6 +1,5 @@
 """From targets to stands: naming them, checking them, and giving each its own parameter set."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,6 +9,7 @@ import pandas as pd
 from calibrate.errors import InputError, unknown_name
 from calibrate.experiment.settings import StandSettings
 from calibrate.experiment.space import Space
+from calibrate.experiment.stand_ages import with_stand_ages
 from calibrate.formats.parameter_sets import Knots, ParameterSet, as_knots
 from calibrate.loss.stands import Stand, stand_means
 from calibrate.loss.targets import Target
@@ -39,7 +39,7 @@ def complete_rows(frame: pd.DataFrame, source: str, age: Any = None) -> pd.DataF
     return frame.assign(age=known)
 
 
-def as_stands(targets: Sequence[Target]) -> tuple[list[Target], list[str]]:
+def as_stands(targets: Sequence[Target], settings: StandSettings) -> tuple[list[Target], list[str]]:
     """The means of each stand, and notes on how the stands were understood."""
     for target in targets:
         if target.age is None:
@@ -54,15 +54,8 @@ def as_stands(targets: Sequence[Target]) -> tuple[list[Target], list[str]]:
             "some targets name no stand, so each scan, and each table's rows of one age and "
             f"density, were taken as one: {listed(dict.fromkeys(unnamed))}"
         )
-    means = stand_means(named)
-    visits = Counter(each.stand for each in means if max(each.counts.values(), default=0) == 1)
-    if uneven := [name for name, count in visits.items() if count > 2]:
-        notes.append(
-            f"stand {listed(uneven)} has single rows at several ages, which are taken as one "
-            "stand measured again and again; if they are trees felled together, give them all "
-            "the stand's age"
-        )
-    return means, notes
+    aged, on_ages = with_stand_ages(named, settings.ages)
+    return stand_means(aged), notes + on_ages
 
 
 def _stand_name(target: Target) -> str:
@@ -115,6 +108,6 @@ def density_notes(space: Space, model: Model, stands: Mapping[str, Stand]) -> li
     if not unknown:
         return []
     return [
-        f"stand {listed(unknown)} has no density_per_ha, and is grown at the density of the "
-        "start set, which may be far from its own"
+        f"no density_per_ha is given for stand {listed(unknown)}, so the density of the start "
+        "set is used, which may be far from the true one"
     ]

@@ -213,7 +213,7 @@ def with_targets(plan: Study, path: Path) -> Study:
 
 
 def _with_stands(study: Study, settings: StandSettings, notes: list[str]) -> Study:
-    means, understood = stand_setup.as_stands(study.targets)
+    means, understood = stand_setup.as_stands(study.targets, settings)
     study = replace(study, targets=tuple(means))
     model, stands = study.model, study.stands
     stand_setup.check_stands(stands, settings)
