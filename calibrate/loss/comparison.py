@@ -10,6 +10,7 @@ import numpy as np
 
 from calibrate.arrays import Floats, Integers
 from calibrate.errors import InputError, raise_outside_cause
+from calibrate.loss import terms
 from calibrate.loss.density import NO_NEEDLES, Density
 from calibrate.loss.means import Mean
 from calibrate.loss.targets import (
@@ -29,6 +30,11 @@ _DENSITY = "needle_density"
 # Quantities of one term that are measured in two ways, to suit what the target can show.
 _SHARES = ("length_share", "longest_path_share")
 _RADII = ("crown_radius_m", BRANCH_RADIUS)
+_MISS_OF_TERM = {
+    "LH": terms.height_miss,
+    "LA": terms.needle_area_miss,
+    "CW": terms.crown_radius_miss,
+}
 
 
 class NotGiven(InputError):
@@ -155,14 +161,13 @@ class Comparison:
             if observer and np.isnan(observer.tree.needle_area_m2).all():
                 raise NotGiven("the model's tree has no known needle area")
             needles = self._density.of(observer.tree) if observer else NO_NEEDLES
-            return np.sqrt(
-                [self._density.squared_difference(needles, each) for each in quantity.measured]
-            )
+            return terms.needle_density_miss(needles, quantity.measured, self._density)
         if quantity.name in _SHARES:
             by_path = quantity.name == _SHARES[True]
             shares = length_share(observer.tree, by_longest_path=by_path) if observer else 0.0
-            return (shares - quantity.measured).ravel()
-        return (observer.finite_value(quantity.name) if observer else 0.0) - quantity.measured
+            return terms.branching_miss(shares, quantity.measured).ravel()
+        miss = _MISS_OF_TERM.get(self.term[quantity.rows.start], terms.other_miss)
+        return miss(observer.finite_value(quantity.name) if observer else 0.0, quantity.measured)
 
 
 class MeanComparison:

@@ -21,9 +21,9 @@ TERMS = {
 SHORT_NAMES = {
     "LH": "height",
     "LA": "needles",
-    "LAD": "density",
-    "CW": "width",
-    "BD": "orders",
+    "LAD": "needle density",
+    "CW": "crown radius",
+    "BD": "branching",
     "CB": "crown base",
     "ALL": "all",
     "SIZE": "size",

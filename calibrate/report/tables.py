@@ -73,7 +73,7 @@ def terms_table(ranking: pd.DataFrame, weights: dict[str, float]) -> Table:
         losses = ranking.set_index("rules")
         return Table(
             [
-                {"Term": term, "Weight": f"{weights[term]:g}"}
+                {"Term": SHORT_NAMES.get(term, term), "Weight": f"{weights[term]:g}"}
                 | {rules: number(loss, 2) for rules, loss in losses[term].items()}
                 for term in terms
             ]

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import calibrate
-from calibrate.analysis.fit.estimates import CANNOT_FIX
+from calibrate.analysis.fit.estimates import UNDETERMINED
 from calibrate.api.experiments import check_experiment
 from calibrate.errors import InputError
 from calibrate.models.greenlab.model import GreenLab
@@ -65,7 +65,7 @@ def test_ten_parameters_of_two_trees_are_recovered(tmp_path):
     # Zone 34 is full at any higher gain, and zone 22 never has a metamer to bear an axis.
     low, high = estimates.loc["metamer_gain_34", ["interval_low", "interval_high"]]
     assert 0.5 < low < 1.5 and high == float("inf")
-    assert estimates.loc["axis_gain_22", "note"].startswith(CANNOT_FIX)
+    assert estimates.loc["axis_gain_22", "note"].startswith(UNDETERMINED)
     second = load_set(tmp_path / "run" / "best" / "rounded.tree-2.toml")
     assert (second.years, second.values["trunk_branches"]) == (46, 81)
 
@@ -78,7 +78,7 @@ def test_whole_tree_masses_cannot_fix_how_rings_are_placed(tmp_path):
         "evaluations = 1000": "evaluations = 60",
     }
     note = fit(example("greenlab-table-1", tmp_path, changes)).loc["pressler_share", "note"]
-    assert note == f"{CANNOT_FIX}: it changes nothing that was measured"
+    assert note == f"{UNDETERMINED}: it changes nothing that was measured"
 
 
 def test_parameters_without_effect_leave_the_others_errors_alone(tmp_path):
@@ -105,7 +105,7 @@ def test_parameters_without_effect_leave_the_others_errors_alone(tmp_path):
         alone["standard_error"].iloc[0], rel=0.05
     )
     assert set(together.loc[idle, "note"]) == {
-        f"{CANNOT_FIX}: it changes nothing that was measured"
+        f"{UNDETERMINED}: it changes nothing that was measured"
     }
 
 

@@ -64,7 +64,7 @@ def _identifiability(table: pd.DataFrame) -> Iterator[str]:
     for row in table[is_scale].to_dict("records"):
         yield (
             f"{row['name']} is only a scale: its product with {row['absorbed_by']} stays the "
-            "same, and nothing that was measured follows it. Fix it at any value."
+            "same, and nothing that was measured follows it. It need not be fitted."
         )
     table = table[~is_scale]
     flat, shaped = table[table["flat"]], table[~table["flat"]]

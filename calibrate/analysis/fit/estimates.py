@@ -1,4 +1,4 @@
-"""How well a run fixes each parameter: standard errors, and intervals for the stepwise ones."""
+"""How well a run determines each parameter: standard errors, and ranges for stepwise ones."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -32,7 +32,7 @@ COLUMNS = [
     "interval_high",
     "note",
 ]
-CANNOT_FIX = "the data cannot fix it"
+UNDETERMINED = "the data do not determine it"
 
 _LOOSE, _HOPELESS = 0.05, 0.5  # two standard errors, as a share of the estimate
 _DEPENDENT = 1e-5  # Below this share of its effect, what is a parameter's own is rounding noise.
@@ -50,7 +50,7 @@ def parameter_estimates(run: Run) -> pd.DataFrame:
     """A row for each fitted parameter of each combination and weight set, at its best fit.
 
     A stepwise parameter has an interval in place of a standard error: the values that give the
-    same fit while the others are held. `note` is empty where the data fix a parameter well.
+    same fit while the others are held. `note` is empty where the data determine a parameter well.
     """
     with closing(one_worker(run.study)) as pool:
         rows = [
@@ -198,7 +198,7 @@ class _Estimator:
         )
         note = ""
         if low <= free.low and high >= free.high:
-            note = f"{CANNOT_FIX}: it changes nothing that was measured"
+            note = f"{UNDETERMINED}: it changes nothing that was measured"
         elif math.isinf(low) or math.isinf(high):
             note = f"the data give it no {'lower' if math.isinf(low) else 'upper'} end"
         return {"interval_low": low, "interval_high": high, "note": note}
@@ -206,14 +206,14 @@ class _Estimator:
 
 def _precision(free: Free, estimate: float, error: float, has_effect: bool) -> str:
     if not has_effect:
-        return f"{CANNOT_FIX}: it changes nothing that was measured"
+        return f"{UNDETERMINED}: it changes nothing that was measured"
     if math.isinf(error):
-        return f"{CANNOT_FIX}: other parameters can make up for it"
+        return f"{UNDETERMINED}: other parameters can make up for it"
     if math.isnan(error):
         return "too few measurements to give an error"
     # A parameter that may be zero is judged by its range when it is near zero.
     size = max(abs(estimate), _LOOSE * (free.high - free.low) * (free.low <= 0 <= free.high))
     spread = 2 * error / size
     if spread > _HOPELESS:
-        return f"{CANNOT_FIX}: two standard errors are {2 * error:.2g}"
-    return f"the data fix it only to within {spread:.0%}" if spread > _LOOSE else ""
+        return f"{UNDETERMINED}: two standard errors are {2 * error:.2g}"
+    return f"the data determine it only to within {spread:.0%}" if spread > _LOOSE else ""

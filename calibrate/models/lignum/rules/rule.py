@@ -6,11 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import kernel
 from calibrate.models.lignum.curves import interpolate_all
 from calibrate.models.lignum.obstacles import Obstacles
 from calibrate.models.lignum.pine import Pine
-from calibrate.models.lignum.segments import Segments
 from calibrate.models.protocol import Parameter
 
 BASKETS = ("elongation", "density", "boost")
@@ -44,6 +42,8 @@ class NewShoots:
     @property
     def vigor(self) -> Floats:
         """The mother's vigor index, from 0 to 1 (Nikinmaa et al. 2003)."""
+        from calibrate.models.lignum.rules.vigor import vigor_index  # That module imports this.
+
         return vigor_index(self._pine.segments[: self._pine.first_new])[self._rows["parent"]]
 
     @property
@@ -80,19 +80,3 @@ class Rule:
     bud_factor: Callable[[Pine, Flags], Floats] | None = None
     needs_geometry: bool = False
     weakest: Mapping[str, float] = field(default_factory=dict)
-
-
-@kernel
-def vigor_index(segments: Segments) -> Floats:
-    """At each fork, a daughter keeps its cross-section's share of the thickest one's."""
-    thickest_m2 = np.zeros(len(segments))
-    for i in range(1, len(segments)):
-        area_m2 = segments[i].sapwood_m2 + segments[i].heartwood_m2
-        thickest_m2[segments[i].parent] = max(thickest_m2[segments[i].parent], area_m2)
-    vigor = np.ones(len(segments))
-    for i in range(1, len(segments)):
-        mother = segments[i].parent
-        vigor[i] = vigor[mother]
-        if thickest_m2[mother] > 0:
-            vigor[i] *= (segments[i].sapwood_m2 + segments[i].heartwood_m2) / thickest_m2[mother]
-    return vigor
