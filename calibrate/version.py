@@ -6,6 +6,7 @@ from functools import cache
 from importlib import metadata
 from pathlib import Path
 
+__version__ = metadata.version("tree-calibrate")
 _LIBRARIES = ("numpy", "scipy", "numba", "pygad", "cma")
 
 
@@ -17,7 +18,7 @@ def package_version() -> str:
     for name in sorted(path.relative_to(root).as_posix() for path in root.rglob("*.py")):
         if not name.startswith("examples/"):
             digest.update((root / name).read_bytes().replace(b"\r\n", b"\n"))
-    return f"{metadata.version('tree-calibrate')}+{digest.hexdigest()[:8]}"
+    return f"{__version__}+{digest.hexdigest()[:8]}"
 
 
 def versions() -> dict[str, str]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from calibrate import notebook
 from calibrate.analysis import notes as remarks
 from calibrate.analysis.fit import agreement, validation
 from calibrate.analysis.fit.misfit import judge
@@ -18,27 +19,41 @@ from calibrate.errors import InputError
 from calibrate.experiment.run_folder.folder import Run
 
 _Tables = dict[str, list[pd.DataFrame]]
+_SHOWN = ("rules", "loss", "loss_low", "loss_high", "held_out_loss", "chance_best", "among_best")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Results:
     """What `run` and `compare` find.
 
     Attributes
     ----------
-    verdicts : for each weight set, what the data supports
-    ranking : a row for each weight set and combination, best first within a weight set
-    usefulness : what each rule is worth, by term (the paper's Tables 2 and 4)
-    additions : what adding rules to an elongation rule is worth (its Table 3)
-    replicates : a row for each search
-    weights : the weight of each term in each set
-    notes : what to know before trusting the rest
-    estimates : from `run` by least squares, each parameter with its standard error or interval
-    agreement : for each weight set, whether its first combination fits the measurements
-    fit : each combination's error and bias in each measurement, beside the sampling error
-    means : each measured mean, beside the first combination's fitted and held-out values
-    validation : with `validation = "stand"`, held-out errors beside those of a plain regression
-    sites : with stands, the site quality that each combination gives each of them
+    verdicts
+        For each weight set, what the data supports.
+    ranking
+        A row for each weight set and combination, best first within a weight set.
+    usefulness
+        What each rule is worth, by term (the paper's Tables 2 and 4).
+    additions
+        What adding rules to an elongation rule is worth (its Table 3).
+    replicates
+        A row for each search.
+    weights
+        The weight of each term in each set.
+    notes
+        What to know before trusting the rest.
+    estimates
+        From `run` by least squares, each parameter with its standard error or interval.
+    agreement
+        For each weight set, whether its first combination fits the measurements.
+    fit
+        Each combination's error and bias in each measurement, beside the sampling error.
+    means
+        Each measured mean, beside the first combination's fitted and held-out values.
+    validation
+        With `validation = "stand"`, held-out errors beside those of a plain regression.
+    sites
+        With stands, the site quality that each combination gives each of them.
     """
 
     verdicts: Mapping[str, str]
@@ -54,6 +69,33 @@ class Results:
     means: pd.DataFrame | None = None
     validation: pd.DataFrame | None = None
     sites: pd.DataFrame | None = None
+
+    def __repr__(self) -> str:
+        parts = [
+            f"{self._whole_verdict(name)}\n{self._shown(name).to_string(index=False)}"
+            for name in self.verdicts
+        ]
+        return "\n".join([*parts, *(f"Note: {note}." for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        parts = [
+            notebook.paragraph(self._whole_verdict(name)) + self._shown(name).to_html(index=False)
+            for name in self.verdicts
+        ]
+        return "".join(parts) + notebook.bullets(f"Note: {note}." for note in self.notes)
+
+    def _whole_verdict(self, weights: str) -> str:
+        return f"Weights {weights}: {whole_verdict(self, weights)}"
+
+    def _shown(self, weights: str) -> pd.DataFrame:
+        rows = self.ranking[self.ranking["weights"] == weights].filter(_SHOWN)
+        return rows.dropna(axis="columns", how="all")
+
+
+def whole_verdict(results: Results, weights: str) -> str:
+    """The verdict, opened by whether the model fits even where it does."""
+    agreement, verdict = results.agreement.get(weights, ""), results.verdicts[weights]
+    return verdict if verdict.startswith(agreement) else f"{agreement} {verdict}"
 
 
 def gather_results(runs: Sequence[Run]) -> Results:

@@ -19,7 +19,24 @@ from calibrate.report.result_tables import write_result_tables
 
 
 def init(folder: str | Path) -> list[Path]:
-    """Write the example experiments and their data into a folder, and return their paths."""
+    """Write the example experiments and their data into a folder.
+
+    Parameters
+    ----------
+    folder
+        Where to write them. A file that you have changed is never replaced.
+
+    Returns
+    -------
+    list[Path]
+        The paths of the files.
+
+    Examples
+    --------
+    >>> import calibrate, tempfile
+    >>> "demo.toml" in [path.name for path in calibrate.init(tempfile.mkdtemp())]
+    True
+    """
     return copy_examples(Path(folder))
 
 
@@ -36,11 +53,35 @@ def run(
 
     Parameters
     ----------
-    out : the run folder
-    jobs : worker processes; by default one for each core. The result does not depend on it.
-    scheduler : the address of a dask.distributed scheduler, whose workers are used instead
-    progress : show progress bars on standard error
-    report : end by writing `report.html` and its figures
+    experiment
+        The experiment's TOML file.
+    out
+        The run folder.
+    jobs
+        Worker processes; by default one for each core. The result does not depend on it.
+    scheduler
+        The address of a dask.distributed scheduler, whose workers are used instead.
+    progress
+        Show progress bars on standard error.
+    report
+        End by writing `report.html` and its figures.
+
+    Returns
+    -------
+    Results
+        The verdict, the ranking and the other tables.
+
+    Examples
+    --------
+    >>> import calibrate, pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> _ = (folder / "trees.csv").write_text("age,height_m\\n4,1.3\\n")
+    >>> _ = (folder / "small.toml").write_text(
+    ...     'rules = "ebh"\\ntargets.file = "trees.csv"\\nsearch.evaluations = 10'
+    ... )
+    >>> results = calibrate.run(folder / "small.toml", folder / "run", jobs=1, report=False)
+    >>> results.ranking["rules"].tolist()
+    ['ebh']
     """
     path = Path(experiment)
     plan = plan_study(path)
@@ -63,7 +104,30 @@ def run(
 
 
 def compare(*folders: str | Path) -> Results:
-    """Rank the combinations of one run folder, or of several with the same targets."""
+    """Rank the combinations of one run folder, or of several with the same targets.
+
+    Parameters
+    ----------
+    *folders
+        Run folders, which may be unfinished.
+
+    Returns
+    -------
+    Results
+        The verdict, the ranking and the other tables.
+
+    Examples
+    --------
+    >>> import calibrate, pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> _ = (folder / "trees.csv").write_text("age,height_m\\n4,1.3\\n")
+    >>> _ = (folder / "small.toml").write_text(
+    ...     'rules = "ebh"\\ntargets.file = "trees.csv"\\nsearch.evaluations = 10'
+    ... )
+    >>> results = calibrate.run(folder / "small.toml", folder / "run", jobs=1, report=False)
+    >>> calibrate.compare(folder / "run").ranking["replicates"].tolist()
+    [3]
+    """
     if not folders:
         raise InputError("compare needs a run folder")
     with ExitStack() as stack:

@@ -26,19 +26,28 @@ def import_parameters(
 
     Parameters
     ----------
-    source : a LIGNUM parameter folder, a run folder, a table or JSON of fitted values, a TOML
-        set or a built-in name
-    model : whose parameters a table holds
-    rules : the rule combination; of a run, the one to take instead of the best
-    weights : of a run with several weight sets, the one to take instead of the first
-    years : the age to grow to by default
-    values : run options and other values, by name or by the paper's symbol
-    out : a TOML file to write the set to
+    source
+        A LIGNUM parameter folder, a run folder, a table or JSON of fitted values, a TOML set or a
+        built-in name.
+    model
+        Whose parameters a table holds.
+    rules
+        The rule combination; of a run, the one to take instead of the best.
+    weights
+        Of a run with several weight sets, the one to take instead of the first.
+    years
+        The age to grow to by default.
+    values
+        Run options and other values, by name or by the paper's symbol.
+    out
+        A TOML file to write the set to.
 
     Returns
     -------
-    parameters : the complete set
-    notes : lines that say what was taken, ignored and defaulted
+    parameters : ParameterSet
+        The complete set.
+    notes : list[str]
+        Lines that say what was taken, ignored and defaulted.
 
     Examples
     --------
@@ -59,13 +68,17 @@ def export_parameters(
 
     Parameters
     ----------
-    parameters : a set, a TOML file or a built-in name
-    out : a folder that is new or empty
-    rules : replace those of the set
+    parameters
+        A set, a TOML file or a built-in name.
+    out
+        A folder that is new or empty.
+    rules
+        Replace those of the set.
 
     Returns
     -------
-    notes : lines on what was written. The last is the command that runs the C++ program on it.
+    list[str]
+        Lines on what was written. The last is the command that runs the C++ program on it.
 
     Examples
     --------
@@ -82,7 +95,8 @@ def list_parameters() -> pd.DataFrame:
 
     Returns
     -------
-    sets : a table with the name, model, rules and source of each
+    pd.DataFrame
+        A table with the name, model, rules and source of each.
 
     Examples
     --------

@@ -1,21 +1,15 @@
 """Predicting other stands from a run."""
 
 import tempfile
-from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
 
 from calibrate.analysis.fit import draws as refits
 from calibrate.analysis.fit.best import chosen_fit
-from calibrate.analysis.fit.prediction import (
-    doubts_on_fit,
-    grow_new_stands,
-    prediction_cautions,
-    prediction_table,
-)
+from calibrate.analysis.forecast import forecast
 from calibrate.analysis.results import gather_results
-from calibrate.errors import InputError, warn
+from calibrate.errors import InputError
 from calibrate.experiment.execution.placement import workers
 from calibrate.experiment.new_stands import read_new_stands, study_of_new_stands
 from calibrate.experiment.run_folder import folder as run_folder
@@ -42,18 +36,39 @@ def predict(
 
     Parameters
     ----------
-    folder : the run folder. Its plugins, if any, are run.
-    stands : a table with `stand`, `age`, `density_per_ha` and, where known, `height_m`. For a
-        future age, add a row with the same stand and no height.
-    out : a CSV file to write the result to
-    rules, weights : by default, the combination that ranks first under the first weight set
-    draws : how many refits the bands rest on; by default 60
-    jobs, scheduler, progress : as for `run`
+    folder
+        The run folder. Its plugins, if any, are run.
+    stands
+        A table with `stand`, `age`, `density_per_ha` and, where known, `height_m`. For a future
+        age, add a row with the same stand and no height.
+    out
+        A CSV file to write the result to.
+    rules, weights
+        By default, the combination that ranks first under the first weight set.
+    draws
+        How many refits the bands rest on; by default 60.
+    jobs, scheduler, progress
+        As for `run`.
 
     Returns
     -------
-    predictions : a row for each stand and age, with each measurement as `NAME`, `NAME_low` and
-        `NAME_high`. `extrapolated` and `remarks` say where to be wary.
+    pd.DataFrame
+        A row for each stand and age, with each measurement as `NAME`, `NAME_low` and `NAME_high`.
+        `extrapolated` and `remarks` say where to be wary.
+
+    Examples
+    --------
+    >>> import calibrate, pandas, pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> stands = pandas.DataFrame({"stand": ["A", "B"], "age": 4, "density_per_ha": 5000})
+    >>> stands.assign(height_m=[1.2, 1.4], needle_mass_kg=0.15).to_csv(folder / "stands.csv")
+    >>> _ = (folder / "small.toml").write_text(
+    ...     'rules = "ebh"\\ntargets.file = "stands.csv"\\nsearch.evaluations = 10\\n[stands]'
+    ... )
+    >>> results = calibrate.run(folder / "small.toml", folder / "run", jobs=1, report=False)
+    >>> table = calibrate.predict(folder / "run", stands.assign(age=5), draws=10, jobs=1)
+    >>> (table["height_m"] > [1.2, 1.4]).tolist()
+    [True, True]
     """
     refits.check_draws(draws)
     source, targets = _read(stands, out)
@@ -63,19 +78,11 @@ def predict(
         fit = chosen_fit(run, results.ranking, rules, weights)
         new = study_of_new_stands(run.study, fit.key.rules, targets, source)
         is_new = draws is not None or refits.saved_draws(run, fit) is None
-        with closing(open_pool(run.study)) as pool:
-            drawn = refits.draw(run, pool, fit, draws, progress=progress)
-        with closing(open_pool(new)) as pool:
-            simulated = grow_new_stands(run, new, pool, drawn, progress=progress)
-        table = prediction_table(run.study, new, drawn, simulated)
+        table = forecast(
+            run, fit, new, open_pool, notes=results.notes, draws=draws, progress=progress
+        )
         if out is not None:
             write_table(table, Path(out))
-        for caution in [
-            *doubts_on_fit(run, fit, results.notes),
-            *refits.cautions(run, drawn),
-            *prediction_cautions(run.study, table),
-        ]:
-            warn(caution)
         if is_new and (run.folder / "report.html").exists():
             from calibrate.report.page import write_page
 

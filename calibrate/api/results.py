@@ -31,10 +31,35 @@ def diagnose(
 
     Parameters
     ----------
-    rules, weights : by default, the combination that ranks first under the first weight set
-    method : "morris" or "sobol", for the sensitivity
-    samples : Morris trajectories (20) or Sobol base points (256, raised to a power of two)
-    jobs, scheduler, progress : as for `run`
+    folder
+        The run folder.
+    rules, weights
+        By default, the combination that ranks first under the first weight set.
+    method
+        "morris" or "sobol", for the sensitivity.
+    samples
+        Morris trajectories (20) or Sobol base points (256, raised to a power of two).
+    jobs, scheduler, progress
+        As for `run`.
+
+    Returns
+    -------
+    Diagnosis
+        The findings as sentences, and the tables behind them.
+
+    Examples
+    --------
+    >>> import calibrate, pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> _ = (folder / "trees.csv").write_text("age,height_m\\n4,1.3\\n")
+    >>> _ = (folder / "small.toml").write_text(
+    ...     'rules = "ebh"\\ntargets.file = "trees.csv"\\nsearch.evaluations = 10'
+    ...     '\\nparameters.free = "mu1"'
+    ... )
+    >>> results = calibrate.run(folder / "small.toml", folder / "run", jobs=1, report=False)
+    >>> diagnosis = calibrate.diagnose(folder / "run", jobs=1)
+    >>> diagnosis.parameters["parameter"].tolist()
+    ['stem_apical_share']
     """
     samples = check_design(method, samples)
     with workers(jobs, scheduler) as open_pool, run_folder.writing(Path(folder)) as run:
@@ -53,10 +78,30 @@ def diagnose(
 
 
 def write_report(folder: str | Path) -> Path:
-    """Write `report.html`, `figures/` and `tables/` into a run folder, and return the page.
+    """Write `report.html`, `figures/` and `tables/` into a run folder.
 
-    The run may be unfinished, or still running. The plugins that the folder holds are run, to
-    grow the fitted trees again.
+    Parameters
+    ----------
+    folder
+        The run folder. The run may be unfinished, or still running. Its plugins, if any, are run,
+        to grow the fitted trees again.
+
+    Returns
+    -------
+    Path
+        The path of the page.
+
+    Examples
+    --------
+    >>> import calibrate, pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> _ = (folder / "trees.csv").write_text("age,height_m\\n4,1.3\\n")
+    >>> _ = (folder / "small.toml").write_text(
+    ...     'rules = "ebh"\\ntargets.file = "trees.csv"\\nsearch.evaluations = 10'
+    ... )
+    >>> results = calibrate.run(folder / "small.toml", folder / "run", jobs=1, report=False)
+    >>> calibrate.write_report(folder / "run").name
+    'report.html'
     """
     with run_folder.reading(Path(folder)) as run:
         try:

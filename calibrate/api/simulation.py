@@ -4,15 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from calibrate.errors import InputError, blaming, warn
-from calibrate.formats.parameter_sets import ParameterSet, read_parameter_set, write_parameter_set
-from calibrate.formats.tables import write_table
-from calibrate.formats.trees import write_tree
+from calibrate.errors import blaming, warn
+from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.models.registry import find_model
-from calibrate.models.sets import by_name, complete_set, load_set, portable, with_values
+from calibrate.models.sets import by_name, complete_set, load_set, with_values
 from calibrate.models.simulation import Simulation, grow_tree
-
-_FILES = ("parameters.toml", "history.csv", "tree.csv", "tree.png")
+from calibrate.report.simulation_files import refuse_other_simulation, save_simulation
 
 
 def simulate(
@@ -30,11 +27,28 @@ def simulate(
 
     Parameters
     ----------
-    parameters : a built-in name, a TOML file or a parameter folder; by default the model's own
-    model, rules, years, seed : replace those of the set
-    values : replace parameters, by name or by the paper's symbol
-    out : a folder for `history.csv`, `tree.csv`, `tree.png` and `parameters.toml`
-    overwrite : allow replacing another simulation in that folder
+    parameters
+        A built-in name, a TOML file or a parameter folder; by default the model's own.
+    model, rules, years, seed
+        Replace those of the set.
+    values
+        Replace parameters, by name or by the paper's symbol.
+    out
+        A folder for `history.csv`, `tree.csv`, `tree.png` and `parameters.toml`.
+    overwrite
+        Allow replacing another simulation in that folder.
+
+    Returns
+    -------
+    Simulation
+        The tree, its history year by year, and the complete set that grew it.
+
+    Examples
+    --------
+    >>> import calibrate
+    >>> pine = calibrate.simulate(rules="lignum+budview", years=3)
+    >>> pine.history["height_m"].round(2).tolist()
+    [0.47, 0.71, 1.01]
     """
     chosen = load_set(parameters, model=model, rules=rules)
     if rules is None and isinstance(parameters, str | Path) and Path(parameters).is_dir():
@@ -47,35 +61,11 @@ def simulate(
     chosen = replace(chosen, years=years, seed=chosen.seed if seed is None else seed)
     chosen = complete_set(with_values(chosen, values or {}))
     if out is not None and not overwrite:
-        _refuse_other_simulation(Path(out), chosen)
+        refuse_other_simulation(Path(out), chosen)
     with blaming(chosen.rules):
         simulation = grow_tree(chosen, years)
     if simulation.status != "ok":
         warn(f"the tree is {simulation.status} after year {simulation.age}: {simulation.reason}")
     if out is not None:
-        _save(simulation, Path(out))
+        save_simulation(simulation, Path(out))
     return simulation
-
-
-def _refuse_other_simulation(folder: Path, parameters: ParameterSet) -> None:
-    present = [name for name in _FILES if (folder / name).exists()]
-    if present and not (
-        _FILES[0] in present and complete_set(read_parameter_set(folder / _FILES[0])) == parameters
-    ):
-        raise InputError(
-            f"{folder}: holds another simulation's {present[0]}; "
-            "choose another folder, or add --overwrite"
-        )
-
-
-def _save(simulation: Simulation, folder: Path) -> None:
-    from calibrate.report.tree_figure import save_tree_figure
-
-    parameters, history, tree, picture = (folder / name for name in _FILES)
-    write_parameter_set(portable(simulation.parameters), parameters)
-    write_table(simulation.history, history)
-    if simulation.tree is not None:
-        write_tree(simulation.tree, tree)
-        grown_by = dict.fromkeys([simulation.parameters.model, simulation.parameters.rules])
-        title = f"Simulated: {', '.join(grown_by)}, {simulation.age} years"
-        save_tree_figure(simulation.tree, picture, title)

@@ -23,14 +23,22 @@ class ParameterSet:
 
     Attributes
     ----------
-    model, rules : which model, and which of its rule combinations
-    values : numbers by name
-    curves : piecewise linear curves by name, as (x, y) knots
-    options : a model's choices that are neither, such as a pruning schedule
-    years : the age to grow to when none is asked for
-    seed : for a stochastic model
-    source : where the set came from
-    plugins : Python files that define the model or its rules
+    model, rules
+        Which model, and which of its rule combinations.
+    values
+        Numbers by name.
+    curves
+        Piecewise linear curves by name, as (x, y) knots.
+    options
+        A model's choices that are neither, such as a pruning schedule.
+    years
+        The age to grow to when none is asked for.
+    seed
+        For a stochastic model.
+    source
+        Where the set came from.
+    plugins
+        Python files that define the model or its rules.
     """
 
     model: str

@@ -26,21 +26,29 @@ def register_function(
 
     Parameters
     ----------
-    name : what experiments and commands call the model
-    grow : `grow(values, years)` gets the parameters by name. It returns the `Tree` at that age,
-        or a table (a DataFrame, or a dict of columns) with `age` and measurements such as
-        `height_m` for the years up to it.
-    parameters : the model's numbers; those with bounds are fitted
-    observables : quantities of the model's own that a table of measurements may hold
-    stochastic : `grow` also takes `seed=`, its only source of randomness
-    own_folder : call `grow` each time in a new, empty working folder, as a program with fixed
-        file names needs
-    site_parameter : the parameter for the quality of a site, which `[stands]` reads from each
-        stand's height. A parameter named `density_per_ha` is given the stand's density.
+    name
+        What experiments and commands call the model.
+    grow
+        `grow(values, years)` gets the parameters by name. It returns the `Tree` at that age, or a
+        table (a DataFrame, or a dict of columns) with `age` and measurements such as `height_m` for
+        the years up to it.
+    parameters
+        The model's numbers; those with bounds are fitted.
+    observables
+        Quantities of the model's own that a table of measurements may hold.
+    stochastic
+        `grow` also takes `seed=`, its only source of randomness.
+    own_folder
+        Call `grow` each time in a new, empty working folder, as a program with fixed file names
+        needs.
+    site_parameter
+        The parameter for the quality of a site, which `[stands]` reads from each stand's height. A
+        parameter named `density_per_ha` is given the stand's density.
 
     Returns
     -------
-    model : the registered model
+    Model
+        The registered model.
 
     Examples
     --------

@@ -22,15 +22,23 @@ class Parameter:
 
     Attributes
     ----------
-    name, default : its name, in whole words, and its value in the model's default set
-    bounds : the range searched when it is fitted; None for a setting, which is fitted only if
-        an experiment gives it bounds
-    limits : the range outside which a value is refused
-    unit, description : for people
-    symbol : the paper's name for it, accepted wherever `name` is
-    whole : it counts something, so it takes only whole numbers
-    stepwise : it acts through rounding, so the loss has no slope along it
-    curve : the curve that it shapes; setting it discards knots imported for that curve
+    name, default
+        Its name, in whole words, and its value in the model's default set.
+    bounds
+        The range searched when it is fitted; None for a setting, which is fitted only if an
+        experiment gives it bounds.
+    limits
+        The range outside which a value is refused.
+    unit, description
+        For people.
+    symbol
+        The paper's name for it, accepted wherever `name` is.
+    whole
+        It counts something, so it takes only whole numbers.
+    stepwise
+        It acts through rounding, so the loss has no slope along it.
+    curve
+        The curve that it shapes; setting it discards knots imported for that curve.
     """
 
     name: str
@@ -67,14 +75,19 @@ class Stage:
 
     Attributes
     ----------
-    age : years since germination or planting
-    history : that year's row of `history.csv`. A value under the name of a measurement, such
-        as `height_m`, is only for the record.
-    tree : builds the tree in 3D, or is None for a model without geometry
-    observe : gives a measurement or one of the model's observables by name, where the model has
-        it without building the tree, and None where the tree should be measured instead.
-        A value at a position is asked for as `name[position]`.
-    acted : for each rule in use, how often it has changed the outcome so far
+    age
+        Years since germination or planting.
+    history
+        That year's row of `history.csv`. A value under the name of a measurement, such as
+        `height_m`, is only for the record.
+    tree
+        Builds the tree in 3D, or is None for a model without geometry.
+    observe
+        Gives a measurement or one of the model's observables by name, where the model has it
+        without building the tree, and None where the tree should be measured instead. A value at a
+        position is asked for as `name[position]`.
+    acted
+        For each rule in use, how often it has changed the outcome so far.
     """
 
     age: int
@@ -100,13 +113,17 @@ class Model(ABC):
 
     Attributes
     ----------
-    site_parameter : the parameter that stands for the quality of a site, for `[stands]`
-    site_tolerance : the share by which a tree may miss its stand's height when that is solved.
-        A chaotic model's height jumps about, and cannot be brought closer than its jumps.
-    stand_bounds : bounds of the site parameter, if it has none, and of the settings that are
-        fitted only to stands
-    levers : for each measurement, the settings that move it most. They are suggested to the
-        user when a fit misses that measurement.
+    site_parameter
+        The parameter that stands for the quality of a site, for `[stands]`.
+    site_tolerance
+        The share by which a tree may miss its stand's height when that is solved. A chaotic model's
+        height jumps about, and cannot be brought closer than its jumps.
+    stand_bounds
+        Bounds of the site parameter, if it has none, and of the settings that are fitted only to
+        stands.
+    levers
+        For each measurement, the settings that move it most. They are suggested to the user when a
+        fit misses that measurement.
     """
 
     name: str

@@ -31,7 +31,8 @@ def register_model(model: Model) -> None:
 
     Parameters
     ----------
-    model : an instance of your subclass of `Model`
+    model
+        An instance of your subclass of `Model`.
 
     Returns
     -------

@@ -19,12 +19,18 @@ class Simulation:
 
     Attributes
     ----------
-    parameters : the complete set that grew it
-    history : one row a year
-    tree : the tree at `age`; None if the model has no geometry
-    age : the age reached, which is below that asked for if the tree died or grew oversize
-    status, reason : "ok", "dead" or "oversize", and why
-    acted : how often each rule changed the outcome
+    parameters
+        The complete set that grew it.
+    history
+        One row a year.
+    tree
+        The tree at `age`; None if the model has no geometry.
+    age
+        The age reached, which is below that asked for if the tree died or grew oversize.
+    status, reason
+        "ok", "dead" or "oversize", and why.
+    acted
+        How often each rule changed the outcome.
     """
 
     parameters: ParameterSet

@@ -11,12 +11,6 @@ from calibrate.words import plain_name
 Rows = list[dict[str, str]]
 
 
-def whole_verdict(results: Results, weights: str) -> str:
-    """The verdict, opened by whether the model fits even where it does."""
-    agreement, verdict = results.agreement.get(weights, ""), results.verdicts[weights]
-    return verdict if verdict.startswith(agreement) else f"{agreement} {verdict}"
-
-
 def titled_rows(results: Results, weights: str) -> list[tuple[str, Rows]]:
     rules = results.ranking.loc[results.ranking["weights"] == weights, "rules"].iloc[0]
     found = []

@@ -12,7 +12,7 @@ from calibrate.analysis.diagnostics import diagnosis as diagnoses
 from calibrate.analysis.fit.best import best_fit
 from calibrate.analysis.fit.estimates import has_estimates, parameter_estimates
 from calibrate.analysis.ranking.intervals import CONFIDENCE
-from calibrate.analysis.results import Results, gather_results
+from calibrate.analysis.results import Results, gather_results, whole_verdict
 from calibrate.atomic import write_text
 from calibrate.errors import raise_outside_cause
 from calibrate.experiment.execution.calibration import search_jobs
@@ -93,7 +93,7 @@ def _searches(run: Run, results: Results, output: Output) -> dict[str, Any]:
         weight_sets.append(
             {
                 "name": name,
-                "verdict": fit_tables.whole_verdict(results, name),
+                "verdict": whole_verdict(results, name),
                 "fit_tables": [
                     (title, tables.Table(rows))
                     for title, rows in fit_tables.titled_rows(results, name)

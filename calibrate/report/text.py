@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from calibrate.analysis.ranking.intervals import CONFIDENCE
-from calibrate.analysis.results import Results
+from calibrate.analysis.results import Results, whole_verdict
 from calibrate.loss.weights import SHORT_NAMES, TERMS
 from calibrate.report import fit_tables
 from calibrate.report.result_tables import TABLES
@@ -43,7 +43,7 @@ def _weight_set(results: Results, name: str) -> str:
     parts = [textwrap.fill(f"Weights {name}: {listed}", _WIDTH, subsequent_indent="  ")]
     for title, rows in fit_tables.titled_rows(results, name):
         parts.append(f"{textwrap.fill(title, _WIDTH)}\n{_columns(rows)}")
-    parts.append(textwrap.fill(fit_tables.whole_verdict(results, name), _WIDTH))
+    parts.append(textwrap.fill(whole_verdict(results, name), _WIDTH))
     parts.append(_ranking(ranking, [term for term, weight in weights.items() if weight]))
     if results.estimates is not None:
         own = results.estimates[results.estimates["weights"] == name].drop(columns="weights")

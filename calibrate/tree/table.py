@@ -24,14 +24,22 @@ class Tree:
 
     Attributes
     ----------
-    parent : row of the segment that bears this one, always an earlier row; -1 for the root
-    order : Gravelius order; the stem is 1
-    start : (n, 3) base of the cylinder in metres, z up
-    axis : (n, 3) unit direction
-    length_m, radius_m : size of the wood
-    needle_area_m2 : all-sided area of needles or leaves
-    needle_mass_kg : their dry mass
-    age : years since the segment formed
+    parent
+        Row of the segment that bears this one, always an earlier row; -1 for the root.
+    order
+        Gravelius order; the stem is 1.
+    start
+        (n, 3) base of the cylinder in metres, z up.
+    axis
+        (n, 3) unit direction.
+    length_m, radius_m
+        Size of the wood.
+    needle_area_m2
+        All-sided area of needles or leaves.
+    needle_mass_kg
+        Their dry mass.
+    age
+        Years since the segment formed.
     """
 
     parent: Integers
@@ -76,7 +84,30 @@ class Tree:
         age: ArrayLike = np.nan,
         source: str = "tree",
     ) -> Tree:
-        """Check columns given in any row order. `source` names them in an error."""
+        """Make a tree from columns whose rows may be in any order, and check them.
+
+        Parameters
+        ----------
+        parent, order, start, axis, length_m, radius_m
+            As the attributes of those names.
+        needle_area_m2, needle_mass_kg, age
+            likewise; by default unknown.
+        source
+            What to call the columns in an error.
+
+        Returns
+        -------
+        Tree
+            The tree, with parents before children.
+
+        Examples
+        --------
+        >>> import calibrate
+        >>> calibrate.Tree.from_columns(
+        ...     parent=[-1], order=1, start=[0, 0, 0], axis=[0, 0, 1], length_m=3, radius_m=0.05
+        ... ).end.tolist()
+        [[0.0, 0.0, 3.0]]
+        """
         parents = np.asarray(parent, dtype=np.int64)
         rows = parents_first(parents, source)
         given = {
@@ -99,13 +130,30 @@ class Tree:
     def __repr__(self) -> str:
         return f"<Tree of {len(self)} segments>"
 
+    def _repr_html_(self) -> str:
+        from calibrate.tree.display import tree_html
+
+        return tree_html(self)
+
     @property
     def end(self) -> Floats:
         """The (n, 3) tips of the cylinders."""
         return self.start + self.axis * self.length_m[:, None]
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the columns of the tree CSV."""
+        """Give the tree as a table.
+
+        Returns
+        -------
+        pd.DataFrame
+            A row for each segment, with the columns of the tree CSV.
+
+        Examples
+        --------
+        >>> import calibrate
+        >>> calibrate.simulate(years=1).tree.to_frame()["order"].value_counts().to_dict()
+        {2: 4, 1: 2}
+        """
         import pandas as pd
 
         return pd.DataFrame(flat_columns(self))

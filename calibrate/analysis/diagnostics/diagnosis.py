@@ -25,17 +25,28 @@ class Diagnosis:
 
     Attributes
     ----------
-    findings : the conclusions, as sentences
-    best_loss : the fit's own loss
-    loss, loss_spread : its median and deviation when the parameters are jittered
-    equal_loss : the highest loss that counts as equally good
-    parameters : for each, its value, its bounds and its range among equally good fits
-    method, sensitivity : each parameter's effect on the logarithm of the loss
-    outcomes : how many trees of the sensitivity sample ended in each status
-    profiles : the loss along each parameter's bounds
-    trade_offs : pairs of parameters that move together among equally good fits
-    equal_fits : those fits
-    acted : how often each rule changed the fitted tree
+    findings
+        The conclusions, as sentences.
+    best_loss
+        The fit's own loss.
+    loss, loss_spread
+        Its median and deviation when the parameters are jittered.
+    equal_loss
+        The highest loss that counts as equally good.
+    parameters
+        For each, its value, its bounds and its range among equally good fits.
+    method, sensitivity
+        Each parameter's effect on the logarithm of the loss.
+    outcomes
+        How many trees of the sensitivity sample ended in each status.
+    profiles
+        The loss along each parameter's bounds.
+    trade_offs
+        Pairs of parameters that move together among equally good fits.
+    equal_fits
+        Those fits.
+    acted
+        How often each rule changed the fitted tree.
     """
 
     rules: str

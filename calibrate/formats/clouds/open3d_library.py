@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import os
 import sys
 from functools import cache
 from types import ModuleType
@@ -32,6 +33,8 @@ def load_open3d() -> Any:
             import libusb_package
 
             ctypes.CDLL(str(libusb_package.get_library_path()), mode=ctypes.RTLD_GLOBAL)
+    # In a notebook it would otherwise start a viewer, and print a banner.
+    os.environ.setdefault("OPEN3D_DISABLE_WEB_VISUALIZER", "true")
     try:
         import open3d
     except (ImportError, OSError) as error:

@@ -21,8 +21,26 @@ def register_elongation(
 ) -> None:
     """Add an elongation rule to LIGNUM. It combines with space, budview and boost.
 
-    `length_factor(shoots, values)` gives each new shoot's relative length; `values` holds all
-    parameters by name. Those of `parameters` that have bounds are fitted.
+    Parameters
+    ----------
+    name
+        What experiments and commands call the rule.
+    length_factor
+        `length_factor(shoots, values)` gives each new shoot's relative length. `values` holds all
+        parameters by name.
+    parameters
+        The rule's own numbers; those with bounds are fitted.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import calibrate
+    >>> calibrate.register_elongation("by-order", lambda shoots, values: 0.7**shoots.order)
+    >>> calibrate.simulate(rules="by-order+budview", years=3).status
+    'ok'
     """
     key = f"rule {name}"
     if not re.fullmatch(r"[a-z][a-z0-9_-]*", name):
