@@ -71,6 +71,8 @@ def scan_tree(
     ground: bool = False,
     seed: int = ScanSettings.seed,
     spacing_m: float | None = None,
+    beam_m: float = ScanSettings.beam_m,
+    dead_limbs: bool = False,
 ) -> Floats:
     """Scan a tree with a virtual terrestrial scanner, and return the (n, 3) simulated points.
 
@@ -85,6 +87,8 @@ def scan_tree(
     needles : False scans the bare wood
     ground : add level ground round the stem
     spacing_m : plant the trees in rough rows this far apart; else each stands where it is
+    beam_m : the diameter of the beam at the tree
+    dead_limbs : keep bare limbs on the stem below the crown, as a pine in a forest does
 
     Returns
     -------
@@ -97,7 +101,9 @@ def scan_tree(
     >>> calibrate.scan_tree([pine, pine], spacing_m=2, step_deg=1).shape[1]
     3
     """
-    settings = ScanSettings(positions, distance_m, step_deg, noise_m, needles, ground, seed)
+    settings = ScanSettings(
+        positions, distance_m, step_deg, noise_m, needles, ground, seed, beam_m, dead_limbs
+    )
     if out is not None:
         check_writable(Path(out))
     given = [tree] if isinstance(tree, Tree | str | Path) else tree

@@ -28,12 +28,14 @@ def tree_summary(record: dict[str, Any], out: Path) -> str:
                 "needles",
                 ("needle_area_m2", "{:.1f} m2"),
                 ("needle_mass_kg", "{:.2f} kg"),
-                ("repola_ratio", "shoot allometry over Repola's equation {:.2f}"),
+                ("allometry", "assumed allometry: {}"),
+                ("repola_ratio", "{:.2f} times Repola's equation"),
             ),
             line(
                 "fit",
                 ("explained_share", "{:.1%} of points within 2 cm"),
                 ("median_residual_mm", "median residual {:.1f} mm"),
+                ("noise_mm", "noise {:.1f} mm"),
             ),
             line(
                 "guessed",

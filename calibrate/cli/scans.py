@@ -114,6 +114,10 @@ def scan(
     spacing_m: Annotated[
         float | None, typer.Option(help="Plant the trees in rough rows this far apart.")
     ] = None,
+    beam_m: Annotated[float, typer.Option(help="Diameter of the beam at the tree.")] = 0.0,
+    dead_limbs: Annotated[
+        bool, typer.Option("--dead-limbs", help="Keep bare limbs below the crown.")
+    ] = False,
 ) -> None:
     """Scan a tree, or a plot of them, with a virtual laser scanner."""
     points = calibrate.scan_tree(
@@ -127,5 +131,7 @@ def scan(
         ground=ground,
         seed=seed,
         spacing_m=spacing_m,
+        beam_m=beam_m,
+        dead_limbs=dead_limbs,
     )
     print(f"Simulated scan of {len(points):,} points. Written to {out}")

@@ -5,6 +5,7 @@ Pillow draws it, since loading matplotlib and drawing with it is a fifth of the 
 
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -16,12 +17,13 @@ from calibrate.scan.pipeline import Segmentation
 from calibrate.tree.table import Tree
 
 _LARGEST_PANEL_PX = np.array([780, 1040])
-_LEFT_PX, _GAP_PX, _RIGHT_PX, _TOP_PX, _BOTTOM_PX = 80, 32, 26, 96, 104
+_LEFT_PX, _GAP_PX, _RIGHT_PX, _TOP_PX, _BOTTOM_PX = 80, 32, 26, 96, 130
 _TICK_PX = 6
 _LEGEND_LINE_PX = 16
 _CLOSEST_TICKS_PX = 70
 _OVERSAMPLING = 2
-_DARKEST = 40
+_FADING = 0.55  # the light that each point lets through
+_WOOD, _FOLIAGE, _REMOVED = (40, 40, 40), (0, 135, 45), (215, 60, 170)
 _SPARSE_POINTS = 50_000  # Fewer than this are drawn as larger dots.
 
 
@@ -36,13 +38,18 @@ def save_scan_figure(result: Segmentation, path: Path, name: str) -> None:
     pen = ImageDraw.Draw(page)
     pen.font = font = _font(15)
     for left, panel, title in (
-        (_LEFT_PX, _cloud(points, view), f"{quality['points']:,} points"),
+        (_LEFT_PX, _cloud(points, result, view), f"{quality['points']:,} points"),
         (_LEFT_PX + view.width + _GAP_PX, _cylinders(tree, view), f"{len(tree):,} cylinders"),
     ):
         page.paste(panel, (left, _TOP_PX))
         _draw_axes(pen, view, left, title)
     pen.text((_LEFT_PX - _TICK_PX, _TOP_PX - 14), "height (m)", "black", anchor="ms")
-    _draw_legend(pen, page.size, int(tree.order.max()))
+    labels = ["stem", "order 2", *map(str, range(3, len(ORDER_COLOURS))), "higher"]
+    orders = dict(zip(labels[: tree.order.max()], ORDER_COLOURS, strict=False))
+    foliage = f"foliage (allometry: {str(quality.get('allometry')).partition(',')[0]})"
+    kinds = {"wood": _WOOD} | ({foliage: _FOLIAGE} if quality.get("allometry") else {})
+    _draw_legend(pen, width, page.height - 48, kinds | {"left out": _REMOVED})
+    _draw_legend(pen, width, page.height - 22, orders)
 
     heading = "".join(filter(str.isprintable, name)) + " (simulated)" * quality["simulated"]
     while font.getlength(heading) > width:
@@ -86,17 +93,24 @@ def _font(size_px: int) -> ImageFont.FreeTypeFont:
     return ImageFont.truetype(bundled if bundled.exists() else bundled.name, size_px)
 
 
-def _cloud(points_m: Floats, view: _View) -> Image.Image:
-    """Darker where points lie behind each other, so that wood shows through foliage."""
+def _cloud(points_m: Floats, result: Segmentation, view: _View) -> Image.Image:
+    """Stronger where points lie behind each other, so that wood shows through foliage."""
     x, y = np.floor(view.pixels(points_m)).astype(np.int64).T
     inside = (x >= 0) & (x < view.width) & (y >= 0) & (y < view.height)
-    counts = np.bincount((y * view.width + x)[inside], minlength=view.width * view.height)
-    counts = counts.reshape(view.height, view.width)
-    if len(points_m) < _SPARSE_POINTS:
-        counts[1:] += counts[:-1]
-        counts[:, 1:] += counts[:, :-1]
-    shades = _DARKEST + (255 - _DARKEST) * 0.55 ** np.arange(16)
-    return Image.fromarray(shades.astype(np.uint8).take(counts, mode="clip"))
+    is_removed = inside & (False if result.is_removed is None else result.is_removed)
+    is_foliage = inside & (False if result.is_foliage is None else result.is_foliage)
+    is_wood = inside & ~is_removed & ~is_foliage
+    panel = Image.new("RGB", (view.width, view.height), "white")
+    opacities = (255 * (1 - _FADING ** np.arange(16))).astype(np.uint8)
+    for colour, shown in ((_REMOVED, is_removed), (_FOLIAGE, is_foliage), (_WOOD, is_wood)):
+        if shown.any():
+            counts = np.bincount((y * view.width + x)[shown], minlength=view.width * view.height)
+            counts = counts.reshape(view.height, view.width)
+            if len(points_m) < _SPARSE_POINTS:
+                counts[1:] += counts[:-1]
+                counts[:, 1:] += counts[:, :-1]
+            panel.paste(colour, mask=Image.fromarray(opacities.take(counts, mode="clip")))
+    return panel
 
 
 def _cylinders(tree: Tree, view: _View) -> Image.Image:
@@ -131,11 +145,10 @@ def _draw_axes(pen: ImageDraw.ImageDraw, view: _View, left: int, title: str) -> 
             pen.text((left - 2 * _TICK_PX, y), f"{tick_m:g}", "black", anchor="rm")
 
 
-def _draw_legend(pen: ImageDraw.ImageDraw, size: tuple[int, int], orders: int) -> None:
-    labels = ["stem", "order 2", *map(str, range(3, len(ORDER_COLOURS))), "higher"][:orders]
-    widths = [pen.textlength(label) + 3 * _LEGEND_LINE_PX for label in labels]
-    x, y = (size[0] - sum(widths) + _LEGEND_LINE_PX) / 2, size[1] - 24
-    for label, colour, width in zip(labels, ORDER_COLOURS, widths, strict=False):
+def _draw_legend(pen: ImageDraw.ImageDraw, page_px: int, y: int, colours: dict[str, Any]) -> None:
+    widths = [pen.textlength(label) + 3 * _LEGEND_LINE_PX for label in colours]
+    x = (page_px - sum(widths) + _LEGEND_LINE_PX) / 2
+    for (label, colour), width in zip(colours.items(), widths, strict=True):
         pen.line([x, y, x + _LEGEND_LINE_PX, y], colour, 6)
         pen.text((x + 1.5 * _LEGEND_LINE_PX, y), label, "black", anchor="lm")
         x += width

@@ -39,6 +39,17 @@ class ShootAllometry:
             if not (isinstance(value, int | float) and 0 < value < math.inf):
                 raise InputError(f"needles: {name} is {value!r}, but it must be a number above 0")
 
+    @property
+    def origin(self) -> str:
+        """Whose allometry this is, in words for the output."""
+        default = ShootAllometry()
+        is_default = (self.mass_kg_per_m, self.area_m2_per_kg) == (
+            default.mass_kg_per_m,
+            default.area_m2_per_kg,
+        )
+        shoots = "Scots pine" if is_default else "your own"
+        return shoots + ", scaled to Repola's Scots pine equation" * self.scale_to_repola
+
 
 DEFAULT_ALLOMETRY = ShootAllometry()
 
@@ -90,9 +101,15 @@ def on_stubs(tree: Tree, share: float) -> Flags:
     limbs = np.flatnonzero((tree.order > 1) & (tree.order[tree.parent] == 1))
     limbs = limbs[np.argsort(-tree.start[limbs, 2], kind="stable")]
     size_m = subtree_totals(tree.parent, tree.length_m)[limbs]
-    stub = np.zeros(len(tree))
-    stub[limbs] = size_m < share * np.maximum.accumulate(size_m)
-    return _path_totals(tree.parent, stub) > 0
+    is_stub = np.zeros(len(tree), bool)
+    is_stub[limbs] = size_m < share * np.maximum.accumulate(size_m)
+    return is_stub[limb_of(tree)]
+
+
+def limb_of(tree: Tree) -> Integers:
+    """The first segment of the limb that each segment is part of; 0 on the stem."""
+    is_first = (tree.order > 1) & (tree.order[tree.parent] == 1)
+    return _inherited(tree.parent, is_first * np.arange(len(tree)))
 
 
 @kernel
@@ -105,9 +122,9 @@ def reach_m(parent: Integers, length_m: Floats) -> Floats:
 
 
 @kernel
-def _path_totals(parent: Integers, values: Floats) -> Floats:
-    """Sum a column over each segment and all between it and the root."""
-    totals = values.copy()
+def _inherited(parent: Integers, labels: Integers) -> Integers:
+    """Hand each label but 0 down to all that its segment bears."""
+    labels = labels.copy()
     for i in range(1, len(parent)):
-        totals[i] += totals[parent[i]]
-    return totals
+        labels[i] = labels[parent[i]] or labels[i]
+    return labels

@@ -6,18 +6,39 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import kernel
-from calibrate.scan.centring import Stations, Surroundings, centre_path
-from calibrate.scan.cover import FEWEST_POINTS, Cover, nearest_neighbours
-from calibrate.scan.fitting import band_m
+from calibrate.compiled import inlined, kernel
+from calibrate.scan.centring import THICKENING, Stations, Surroundings, centre_path
+from calibrate.scan.cover import FEWEST_POINTS, Cover
+from calibrate.scan.fitting import BARK_BANDS, band_m
 from calibrate.scan.grid import build_grid, in_ball
 from calibrate.scan.leader import with_leader
+from calibrate.scan.noise import QUIET_M
 from calibrate.scan.paths import Paths, cheapest_paths, link_patches
 from calibrate.scan.stem import Stem
+from calibrate.scan.threads import in_parts, together
 from calibrate.scan.vectors import across, dot, minus, moved, norm, put, row, unit
 
-_FEWEST_PATCHES = 4  # on a path or round its tip, for it to count as a twig
-_BULGE = 0.8  # What stands out by less than this share of the wood's radius is no branch.
+_LONGEST_GAP_SHARE, _LONGEST_GAP_SPACINGS = 0.06, 10.0  # the first is of the tree's height
+_COLUMN_STEPS = 3.0  # the side of the grid in which patches are sought
+_BARK_RADII = 1.1  # Patches within this many radii of the stem's axis are on it.
+_FIRST_STRIDES = 32  # along the stem, in which the nearest station is sought
+_BOLE_SHARE = 0.75  # of the fitted stem, from below, that no leader will replace
+
+# What counts as a branch
+_FEWEST_PATCHES = 4  # on a path or round its tip
+_TIP_STEPS = 1.5  # "round its tip"
+_MARGIN_STEPS = 0.4  # how far it must stand out of its parent's sleeve
+_BULGE = 0.8  # and how much farther, as a share of the parent's radius
+_BUTT_RADII = 3.0  # Up to this height the roots flare,
+_ROOT_RADII = 4.0  # and a shorter path from there is a root.
+
+_SHOOT_MARGIN_STEPS = 0.2  # by which a sleeve is wider than a shoot
+_NEARBY_STEPS = 2.0  # Patches this far outside a sleeve learn how far; from farther, it is a gap.
+
+# Where a branch joins its parent
+_HEADING_STATIONS = 3
+_JOINT_RADII = 3.0  # how far along the parent the joint is sought, besides those stations
+_DISTANCE_PENALTY = 0.4  # beside missing the parent's axis by as much
 
 
 class Skeleton(NamedTuple):
@@ -39,68 +60,111 @@ class Skeleton(NamedTuple):
         return np.linalg.norm(self.centre - self.centre[np.maximum(self.parent, 0)], axis=1)
 
 
+class Tracing(NamedTuple):
+    skeleton: Skeleton
+    station: Integers  # that claims each patch of the cover; -1 if none does
+    unreached: Flags  # the standing patches to which no path leads
+    on_branches: Flags
+
+
 class _Claims(NamedTuple):
     station: Integers  # whose sleeve is nearest to each patch
     outside_m: Floats  # how far the patch is outside that sleeve
 
 
-def grow_skeleton(cover: Cover, trunk: Stem) -> tuple[Skeleton, float]:
-    """Return the skeleton, and the share of the standing patches that no path reaches."""
-    step_m = trunk.step_m
-    longest_gap_m = max(
-        0.06 * float(np.ptp(cover.patches[trunk.standing, 2])), 10 * cover.spacing_m
+def grow_skeleton(cover: Cover, stem: Stem) -> Tracing:
+    extent_m = float(np.ptp(cover.patches[:, 2][stem.standing]))
+    longest_gap_m = max(_LONGEST_GAP_SHARE * extent_m, _LONGEST_GAP_SPACINGS * cover.spacing_m)
+    kept = stem.standing & ~_on_bare_bole(cover, stem)
+    patches, count, step_m = cover.patches[kept], int(kept.sum()), stem.step_m
+    usual_m = float(np.median(cover.spacings_m[stem.standing]))
+    links, grid = together(
+        lambda: link_patches(cover, kept, stem.on_limbs, usual_m, longest_gap_m),
+        lambda: build_grid(patches, _COLUMN_STEPS * step_m),
     )
-    rows = np.flatnonzero(trunk.standing & ~_on_bare_bole(cover, trunk))
-    patches, count = cover.patches[rows], len(rows)
-    usual_m = float(np.median(cover.spacings_m[trunk.standing]))
-    links = link_patches(patches, cover.normals[rows], usual_m, longest_gap_m)
-    grid = build_grid(patches, 2 * step_m)
-    free, queued = np.ones(count, bool), np.zeros(count, bool)
-    around = Surroundings(grid, links.touching, links.spacing_m, free, np.arange(count), queued)
+    free = np.ones(count, bool)
+    around = Surroundings(
+        grid,
+        links.touching,
+        links.spacing_m,
+        free,
+        np.arange(count),
+        np.zeros(count, bool),
+        step_m,
+        math.sqrt(max(stem.noise_m**2 - QUIET_M**2, 0)),  # The thresholds allow for so much.
+    )
     claims = _Claims(np.full(count, -1), np.full(count, np.inf))
 
-    def paths_from(stem: Stations) -> Paths:
-        _claim(around, claims, stem, 0, step_m)
-        nearest, distance_m = nearest_neighbours(stem.centre, patches, 1)
-        station = nearest[:, 0]
-        gap_m = np.maximum(distance_m[:, 0] - 1.1 * stem.radius_m[station] - step_m / 2, 0)
-        return cheapest_paths(patches, links, free, station, gap_m, longest_gap_m)
+    def paths_from(axis: Stations) -> Paths:
+        _claim(around, claims, axis, 0)
+        station, gap_m = np.empty(count, np.int64), np.empty(count)
+        in_parts(lambda a, b: _gaps_to(axis, patches[a:b], step_m, station[a:b], gap_m[a:b]), count)
+        return cheapest_paths(patches, links, free, station, gap_m)
 
-    stem = Stations(trunk.centre, trunk.radius_m, np.ones_like(trunk.bridged), trunk.bridged)
-    stem = with_leader(around, stem, paths_from(stem), step_m)
-    paths = paths_from(stem)
-    unreached = float((free & (paths.entry < 0)).sum() / trunk.standing.sum())
-    # No step of a path is traced twice, which bounds the number of stations.
-    behind = np.where(
-        paths.previous[:, None] < 0, stem.centre[paths.entry], patches[paths.previous]
+    everywhere = np.ones(len(stem.centre), bool)
+    axis = Stations(stem.centre, stem.radius_m, everywhere, ~everywhere)
+    axis = with_leader(around, axis, paths_from(axis))
+    paths = paths_from(axis)
+    station, unreached = np.full(len(kept), -1), np.zeros(len(kept), bool)
+    unreached[kept] = free & (paths.entry < 0)
+    skeleton = _with_room(axis, paths, step_m)
+    tips = np.flatnonzero(paths.entry >= 0)
+    tips = tips[np.argsort(-paths.length_m[tips], kind="stable")]
+    used = _trace(around, claims, paths, tips, skeleton, len(axis.centre))
+    station[kept] = claims.station
+    skeleton = Skeleton._make(part[:used].copy() for part in skeleton)
+    return Tracing(skeleton, station, unreached, station >= len(axis.centre))
+
+
+@kernel
+def _gaps_to(
+    stem: Stations, patches: Floats, step_m: float, station: Integers, gap_m: Floats
+) -> None:
+    """Each patch's nearest station and its gap from the bark there, by ever shorter strides."""
+    centre = stem.centre
+    for i in range(len(patches)):
+        best, least = 0, np.inf
+        low, high, stride = 0, len(centre), len(centre) // _FIRST_STRIDES + 1
+        while stride:
+            for k in range(low, high, stride):
+                offset = minus(row(patches, i), row(centre, k))
+                if dot(offset, offset) < least:
+                    best, least = k, dot(offset, offset)
+            low, high = max(best - stride + 1, 0), min(best + stride, len(centre))
+            stride = (stride + 2) // 4
+        station[i] = best
+        gap_m[i] = max(math.sqrt(least) - _BARK_RADII * stem.radius_m[best] - step_m / 2, 0.0)
+
+
+def _on_bare_bole(cover: Cover, stem: Stem) -> Flags:
+    """The patches well inside the stem's sleeve. They can be most of a cloud, and need no links."""
+    bole = stem.centre[: int(_BOLE_SHARE * len(stem.centre))]
+    bark_m = _BARK_RADII * stem.radius_m[: len(bole)]
+    height = cover.patches[:, 2]
+    x, y, within_m = (np.interp(height, bole[:, 2], v) for v in (*bole.T[:2], bark_m))
+    inside = (cover.patches[:, 0] - x) ** 2 + (cover.patches[:, 1] - y) ** 2 < within_m**2
+    inside &= height < bole[-1, 2]
+    return inside & ((stem.standing & ~inside).sum() >= FEWEST_POINTS)
+
+
+def _with_room(stem: Stations, paths: Paths, step_m: float) -> Skeleton:
+    """The stem, and rows enough for all branches: no step of a path is traced twice."""
+    behind_m = np.where(
+        paths.previous < 0, -stem.radius_m.max() * 2, paths.length_m[paths.previous]
     )
-    steps_m = np.linalg.norm(patches - behind, axis=1)[paths.entry >= 0]
-    room = len(stem.centre) + 2 * count + int(steps_m.sum() / step_m)
+    steps_m = (paths.length_m - behind_m)[paths.entry >= 0]
+    room = len(stem.centre) + 3 * len(paths.entry) + int(steps_m.sum() / step_m)
     skeleton = Skeleton(
         np.zeros((room, 3)),
         np.zeros(room),
         np.zeros(room, bool),
         np.zeros(room, bool),
-        np.arange(room) - 1,
+        np.arange(-1, room - 1),
         np.zeros(room, np.int64),
     )
     for column, values in zip(skeleton, stem, strict=False):
         column[: len(values)] = values
-    tips = np.flatnonzero(paths.entry >= 0)
-    tips = tips[np.argsort(-paths.length_m[tips], kind="stable")]
-    used = _trace(around, claims, paths, tips, skeleton, len(stem.centre), step_m)
-    return Skeleton._make(column[:used].copy() for column in skeleton), unreached
-
-
-def _on_bare_bole(cover: Cover, trunk: Stem) -> Flags:
-    """The patches well inside the stem's sleeve. They can be most of a cloud, and need no links."""
-    bole = trunk.centre[: 3 * len(trunk.centre) // 4]
-    radius_m = trunk.radius_m[: len(bole)]
-    height = cover.patches[:, 2]
-    x, y, within_m = (np.interp(height, bole[:, 2], v) for v in (*bole.T[:2], 1.1 * radius_m))
-    inside = np.hypot(cover.patches[:, 0] - x, cover.patches[:, 1] - y) < within_m
-    inside &= height < bole[-1, 2]
-    return inside & ((trunk.standing & ~inside).sum() >= FEWEST_POINTS)
+    return skeleton
 
 
 @kernel
@@ -111,108 +175,112 @@ def _trace(
     tips: Integers,
     skeleton: Skeleton,
     used: int,
-    step_m: float,
 ) -> int:
+    """Add the branches that end at `tips` to the `used` rows, and return how many are used then."""
     patches, free, outside_m = around.grid.points, around.free, claims.outside_m
     walk, path = np.empty(len(patches), np.int64), np.empty((len(patches) + 1, 3))
+    step_m, previous = around.step_m, paths.previous
+    margin_m = _MARGIN_STEPS * step_m
     for tip in tips:
+        if not free[tip] or outside_m[tip] < margin_m:
+            continue
         count, patch = 0, tip
         while patch >= 0 and free[patch]:
-            walk[count], patch, count = patch, paths.previous[patch], count + 1
-        if count == 0:
-            continue
+            walk[count], patch, count = patch, previous[patch], count + 1
         # A path may creep along its parent's sleeve before it turns away.
-        margin_m = 0.4 * step_m
         while count > 1 and max(outside_m[walk[count - 1]], outside_m[walk[count - 2]]) < margin_m:
             count, patch = count - 1, walk[count - 1]
         joint = claims.station[patch] if patch >= 0 else paths.entry[tip]
         if joint < 0:
             continue
         wood_m = skeleton.radius_m[joint] * skeleton.hollow[joint]
-        on_butt = joint * step_m < 3 * wood_m  # where the roots flare
-        if outside_m[tip] < margin_m + _BULGE * wood_m or (
-            on_butt and paths.length_m[tip] < 4 * wood_m
-        ):
+        if _is_bulge(outside_m[tip] - margin_m, paths.length_m[tip], joint * step_m, wood_m):
             continue
-        if count < _FEWEST_PATCHES and _company(around, tip, step_m) < _FEWEST_PATCHES:
+        if count < _FEWEST_PATCHES and _company(around, tip) < _FEWEST_PATCHES:
             continue
-        lead = 1 if outside_m[walk[count - 1]] > 2 * step_m or count == 1 else 0
+        lead = 1 if outside_m[walk[count - 1]] > _NEARBY_STEPS * step_m or count == 1 else 0
         put(path, 0, row(patches, patch) if patch >= 0 else row(skeleton.centre, joint))
         for i in range(count):
             put(path, lead + i, row(patches, walk[count - 1 - i]))
-        thickest_m = 1.3 * skeleton.radius_m[joint] + step_m
-        stations = centre_path(around, path[: lead + count], step_m, thickest_m)
-        joint, skipped = _joint(skeleton, used, joint, stations, step_m)
-        added = len(stations.centre) - skipped
-        assert used + added <= len(skeleton.parent)
-        for i in range(added):
-            put(skeleton.centre, used + i, row(stations.centre, skipped + i))
-            skeleton.radius_m[used + i] = stations.radius_m[skipped + i]
-            skeleton.hollow[used + i] = stations.hollow[skipped + i]
-            skeleton.bridged[used + i] = stations.bridged[skipped + i]
-            skeleton.branch[used + i] = used
-        if added:
-            skeleton.parent[used] = joint
-            rest = Stations(
-                stations.centre[skipped:],
-                stations.radius_m[skipped:],
-                stations.hollow[skipped:],
-                stations.bridged[skipped:],
-            )
-            _claim(around, claims, rest, used, step_m)
+        thickest_m = THICKENING * skeleton.radius_m[joint] + step_m
+        stations = centre_path(around, path[: lead + count], thickest_m)
+        stations = _append(skeleton, used, joint, stations, step_m)
+        if len(stations.centre):
+            _claim(around, claims, stations, used)
             for i in walk[:count]:
                 free[i] = False
                 if claims.station[i] < 0:
                     claims.station[i] = used
-            used += added
+            used += len(stations.centre)
     return used
 
 
+@inlined
+def _is_bulge(outside_m: float, path_m: float, height_m: float, wood_m: float) -> bool:
+    is_root = height_m < _BUTT_RADII * wood_m and path_m < _ROOT_RADII * wood_m
+    return outside_m < _BULGE * wood_m or is_root
+
+
 @kernel
-def _company(around: Surroundings, patch: int, step_m: float) -> int:
-    count = 0
-    for i in in_ball(around.grid, row(around.grid.points, patch), 1.5 * step_m, around.found):
+def _company(around: Surroundings, patch: int) -> int:
+    count, here = 0, row(around.grid.points, patch)
+    for i in in_ball(around.grid, here, _TIP_STEPS * around.step_m, around.found):
         count += around.free[i]
     return count
 
 
 @kernel
-def _joint(
-    skeleton: Skeleton, used: int, near: int, stations: Stations, step_m: float
-) -> tuple[int, int]:
-    """The parent's station that a branch points back to, and how many of its own lie within."""
-    centre, skipped = stations.centre, 0
-    while skipped < len(centre) and norm(
-        minus(row(centre, skipped), row(skeleton.centre, near))
-    ) < max(skeleton.radius_m[near], 0.5 * step_m):
+def _append(skeleton: Skeleton, used: int, near: int, new: Stations, step_m: float) -> Stations:
+    """Add a branch near a station of its parent, without what lies within that; return the rest."""
+    skipped, within_m = 0, max(skeleton.radius_m[near], step_m / 2)
+    while (
+        skipped < len(new.centre)
+        and norm(minus(row(new.centre, skipped), row(skeleton.centre, near))) < within_m
+    ):
         skipped += 1
-    if skipped >= len(centre) - 1:
-        return near, skipped
-    first = row(centre, skipped)
-    span = 3 + int(2 * stations.radius_m[skipped] / step_m)
-    axis = unit(minus(row(centre, min(skipped + span, len(centre) - 1)), first))
-    span = 3 + int(3 * skeleton.radius_m[near] / step_m)
+    new = Stations(
+        new.centre[skipped:], new.radius_m[skipped:], new.hollow[skipped:], new.bridged[skipped:]
+    )
+    assert used + len(new.centre) < len(skeleton.parent)
+    for i in range(len(new.centre)):
+        put(skeleton.centre, used + i, row(new.centre, i))
+        skeleton.radius_m[used + i], skeleton.hollow[used + i] = new.radius_m[i], new.hollow[i]
+        skeleton.bridged[used + i], skeleton.branch[used + i] = new.bridged[i], used
+    if len(new.centre):
+        skeleton.parent[used] = _joint(skeleton, used, near, new, step_m)
+    return new
+
+
+@kernel
+def _joint(skeleton: Skeleton, used: int, near: int, new: Stations, step_m: float) -> int:
+    """The parent's station that a branch points back to."""
+    if len(new.centre) == 1:
+        return near
+    first = row(new.centre, 0)
+    span = _HEADING_STATIONS + int(2 * new.radius_m[0] / step_m)
+    axis = unit(minus(row(new.centre, min(span, len(new.centre) - 1)), first))
+    span = _HEADING_STATIONS + int(_JOINT_RADII * skeleton.radius_m[near] / step_m)
     best, least = near, np.inf
     for i in range(max(near - span, 1), min(near + span + 1, used)):
         if skeleton.branch[i] == skeleton.branch[near]:
             offset = minus(first, row(skeleton.centre, i))
             miss = norm(across(offset, axis)) if dot(offset, axis) > 0 else norm(offset)
-            if miss + 0.4 * norm(offset) < least:
-                best, least = i, miss + 0.4 * norm(offset)
-    return best, skipped
+            if miss + _DISTANCE_PENALTY * norm(offset) < least:
+                best, least = i, miss + _DISTANCE_PENALTY * norm(offset)
+    return best
 
 
 @kernel
-def _claim(
-    around: Surroundings, claims: _Claims, stations: Stations, first_row: int, step_m: float
-) -> None:
+def _claim(around: Surroundings, claims: _Claims, stations: Stations, first_row: int) -> None:
     """Take the patches in the sleeve of each station, and tell those nearby how near it is."""
-    patches = around.grid.points
+    patches, step_m, noise_m = around.grid.points, around.step_m, around.noise_m
     for i in range(len(stations.centre)):
         here, radius_m = row(stations.centre, i), stations.radius_m[i]
         back = minus(row(stations.centre, max(i - 1, 0)), here)
-        sleeve_m = radius_m + (1.5 * band_m(radius_m) if stations.hollow[i] else 0.2 * step_m)
-        reach_m = math.hypot(sleeve_m + 2 * step_m + _BULGE * radius_m, step_m)
+        sleeve_m = radius_m + max(_SHOOT_MARGIN_STEPS * step_m, noise_m)
+        if stations.hollow[i]:
+            sleeve_m = radius_m + BARK_BANDS * band_m(radius_m, noise_m)
+        reach_m = math.hypot(sleeve_m + _NEARBY_STEPS * step_m + _BULGE * radius_m, step_m)
         axis, length_m = unit(back), norm(back)
         for j in in_ball(around.grid, here, reach_m, around.found):
             offset = minus(row(patches, j), here)

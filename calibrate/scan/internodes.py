@@ -6,38 +6,53 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.compiled import kernel
-from calibrate.scan.allometry import on_stubs
 from calibrate.scan.branches import Skeleton
+from calibrate.scan.grid import Grid
+from calibrate.scan.leader import counts_within
 from calibrate.scan.vectors import across, dot, minus, norm, row, unit
 from calibrate.scan.wood import Wood
 from calibrate.tree.measurements import subtree_totals
 from calibrate.tree.table import Tree
 
 _LONGEST_M = 0.5
+_RADIUS_CHANGE_SHARE, _RADIUS_CHANGE_M = 0.08, 0.002  # along one cylinder, the sum of these
+# How far a cylinder may be from its stations: so many steps, radii and sleeves of needles together
+_BEND_STEPS, _BEND_RADII, _BEND_SLEEVES = 0.2, 0.03, 0.2
+_WHORL_DEPTH_M = 0.06  # or the parent's diameter, if that is less
+
+# Which child carries an axis on
 _HEADING_STATIONS = 4
-_RIVAL_STATIONS = 20
-_RADIUS_CHANGE = 0.08
-_STUB_SHARE = (
-    0.02  # Scatter round so small a limb is bark or lichen, and must not set the crown base.
-)
+_TURN_POWER, _TURN_FLOOR = 4, 1.05  # A child at right angles must bear 15 times as much.
+_RIVAL_STATIONS = 20  # how far from the fork a second leader is compared with the stem
+_RIVAL_RISE, _RIVAL_RADIUS_SHARE = 0.8, 0.8
+_STEM_PRECEDENCE, _RIVAL_PRECEDENCE = 2e9, 1e9  # beside 1 for any other limb
+
+_SEEN_STEPS, _SEEN_M = 1.0, 0.04  # Stem with no point within the lesser of these is bridged.
 
 
 class Internodes(NamedTuple):
     tree: Tree
+    cylinder: Integers  # that each station is part of; -1 for the base
     foliated_m: Floats  # the length of shoot in full needle that each cylinder is worth
     bridged_m: float
+    bridged_stem_m: float
+    longest_unseen_m: float  # of the stem, in one stretch without points
     limited_share: float  # of the length
 
 
-def join_stations(skeleton: Skeleton, wood: Wood, step_m: float) -> Internodes:
+def join_stations(skeleton: Skeleton, wood: Wood, sample: Grid, step_m: float) -> Internodes:
     centre = wood.centre
     parent = _gather_whorls(skeleton, wood.radius_m, step_m)
     length_m = np.linalg.norm(centre - centre[np.maximum(parent, 0)], axis=1)
     borne_m = subtree_totals(parent, length_m)
     heir = _heirs(parent, centre, borne_m * _precedence(skeleton, wood.radius_m))
-    # The axis is less certain where needles hide it.
-    bend_m = 0.2 * step_m + 0.03 * wood.radius_m + 0.3 * wood.foliage.sleeve_m
+    bend_m = _BEND_STEPS * step_m + _BEND_RADII * wood.radius_m
+    bend_m += _BEND_SLEEVES * wood.foliage.sleeve_m
     order, cylinder, tip = _divide(parent, heir, centre, wood.radius_m, bend_m)
+    stem = np.flatnonzero(order == 1)
+    reach_m = wood.radius_m[stem] + min(_SEEN_STEPS * step_m, _SEEN_M)
+    unseen, bridged = counts_within(sample, centre[stem], reach_m) == 0, skeleton.bridged.copy()
+    bridged[stem] |= unseen
 
     def summed(values: Floats | Flags) -> Floats:
         return np.bincount(cylinder[1:], (values * (length_m + 1e-12))[1:]).astype(float)
@@ -56,8 +71,11 @@ def join_stations(skeleton: Skeleton, wood: Wood, step_m: float) -> Internodes:
     )
     return Internodes(
         tree,
-        chord_m * summed(wood.foliage.fullness) / path_m * ~on_stubs(tree, _STUB_SHARE),
-        float(length_m[skeleton.bridged].sum()),
+        cylinder,
+        chord_m * summed(wood.foliage.fullness) / path_m,
+        float(length_m[bridged].sum()),
+        float(length_m[stem] @ bridged[stem]),
+        float(np.bincount(np.cumsum(~unseen), length_m[stem] * unseen).max()),
         float(length_m[wood.limited].sum() / length_m.sum()),
     )
 
@@ -73,7 +91,7 @@ def _gather_whorls(skeleton: Skeleton, radius_m: Floats, step_m: float) -> Integ
     while i < count:
         last = i
         if forks[i]:
-            span = 1 + int(min(2 * radius_m[i], 0.06) / step_m + 0.5)
+            span = 1 + round(min(2 * radius_m[i], _WHORL_DEPTH_M) / step_m)
             total = moment = 0
             for j in range(i, min(i + span + 1, count)):
                 if branch[j] == branch[i]:
@@ -89,14 +107,15 @@ def _gather_whorls(skeleton: Skeleton, radius_m: Floats, step_m: float) -> Integ
 def _precedence(skeleton: Skeleton, radius_m: Floats) -> Floats:
     """The stem goes on as it was followed, unless it forks and the other limb bears far more."""
     on_stem = skeleton.branch == 0
-    precedence = np.where(on_stem, 2e9, 1.0)
+    precedence = np.where(on_stem, _STEM_PRECEDENCE, 1.0)
     for first in np.flatnonzero(~on_stem & on_stem[skeleton.parent]):
         ahead = first + _RIVAL_STATIONS
         if ahead < len(radius_m) and skeleton.branch[ahead] == first and skeleton.hollow[ahead]:
             span = skeleton.centre[ahead] - skeleton.centre[first]
             stem_m = radius_m[min(skeleton.parent[first] + _RIVAL_STATIONS, on_stem.sum() - 1)]
-            if span[2] > 0.8 * np.linalg.norm(span) and radius_m[ahead] > 0.8 * stem_m:
-                precedence[first] = 1e9
+            rises = span[2] > _RIVAL_RISE * np.linalg.norm(span)
+            if rises and radius_m[ahead] > _RIVAL_RADIUS_SHARE * stem_m:
+                precedence[first] = _RIVAL_PRECEDENCE
     return precedence
 
 
@@ -113,7 +132,7 @@ def _heirs(parent: Integers, centre: Floats, borne_m: Floats) -> Integers:
             ahead = heir[ahead] if heir[ahead] >= 0 else ahead
         coming = unit(minus(row(centre, fork), row(centre, behind)))
         going = unit(minus(row(centre, ahead), row(centre, fork)))
-        claim = borne_m[i] * (1.05 + dot(coming, going)) ** 4
+        claim = borne_m[i] * (_TURN_FLOOR + dot(coming, going)) ** _TURN_POWER
         if claim > merit[fork]:
             heir[fork], merit[fork] = i, claim
     return heir
@@ -142,7 +161,8 @@ def _divide(
             base = parent[first[current]]
             chord = minus(row(centre, i), row(centre, base))
             change_m = abs(radius_m[i] - radius_m[first[current]])
-            goes_on = norm(chord) < _LONGEST_M and change_m < _RADIUS_CHANGE * radius_m[i] + 0.002
+            is_even = change_m < _RADIUS_CHANGE_SHARE * radius_m[i] + _RADIUS_CHANGE_M
+            goes_on = is_even and norm(chord) < _LONGEST_M
             while goes_on and before != base:
                 offset = minus(row(centre, before), row(centre, base))
                 goes_on, before = norm(across(offset, unit(chord))) < bend_m[i], parent[before]

@@ -3,19 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import kernel
-from calibrate.scan.cover import nearest_neighbours
+from calibrate.compiled import inlined, kernel
+from calibrate.scan.cover import Cover, nearest_neighbours, neighbours_among
+from calibrate.scan.graphs import Graph, cheapest_ways, graph_of, groups_of
 from calibrate.scan.vectors import dot, minus, norm, row
 
 _NEIGHBOURS = 12
-_SPACING_NEIGHBOUR = 4
-_TOUCHING_SPACINGS = 1.6
-_ROUGH_TURN = 0.2  # one less the mean cosine between neighbouring normals
-_SMOOTHEST = 0.25
+_TOUCHING_SPACINGS = 1.6  # Neighbours this close are on one surface.
+_GAP_SPACINGS = 2.0  # A longer step crosses a gap.
+_ROUGH_TURN = 0.2  # one less the mean cosine between neighbouring normals, in foliage
+_SMOOTHEST = 0.25  # the cost of a step on bark, beside one in foliage
+_ON_LIMB = 0.05  # and on a limb that has been followed as a stem is
+_FIRST_GRID_SPACINGS = 3.0  # Bridges are sought on ever coarser grids, starting from this side.
+_GRID_GROWTH = 2.5
+_LAST_GRID_GAPS = 1.5  # the largest side, in longest gaps
 
 
 class Links(NamedTuple):
@@ -23,9 +26,9 @@ class Links(NamedTuple):
 
     touching: Integers  # (n, 12): the nearest patches, with -1 for those across a gap
     spacing_m: Floats  # at each patch
-    usual_m: float
-    pairs: Integers  # (2, n): neighbours and bridges
-    cost: Floats  # of each pair
+    usual_m: float  # the spacing of the whole tree's patches
+    longest_gap_m: float
+    graph: Graph
 
 
 class Paths(NamedTuple):
@@ -34,76 +37,104 @@ class Paths(NamedTuple):
     length_m: Floats
 
 
-def link_patches(patches: Floats, normals: Floats, usual_m: float, longest_gap_m: float) -> Links:
-    """`usual_m` is the spacing of the whole tree's patches."""
-    rows, distance_m = nearest_neighbours(patches, patches, _NEIGHBOURS + 1)
-    neighbours, distance_m = np.ascontiguousarray(rows[:, 1:]), distance_m[:, 1:]
-    spacing_m = distance_m[:, _SPACING_NEIGHBOUR - 1].copy()
-    limit_m = _TOUCHING_SPACINGS * np.minimum(spacing_m[:, None], spacing_m[neighbours])
-    pairs = np.stack([np.repeat(rows[:, 0], _NEIGHBOURS), neighbours.ravel()])
-    close = distance_m <= limit_m
-    bridges = _bridges(patches, pairs[:, close.ravel()], neighbours, spacing_m, longest_gap_m)
-    # Each pair once, since a sparse matrix would add up the costs of one listed twice.
-    one, other = np.hstack([pairs, bridges])
-    keys = np.sort(np.minimum(one, other) * len(patches) + np.maximum(one, other))
-    pairs = np.stack(np.divmod(keys[np.append(True, keys[1:] != keys[:-1])], len(patches)))
-    length_m = _distances(patches, pairs)
-    pairs, length_m = pairs[:, length_m <= longest_gap_m], length_m[length_m <= longest_gap_m]
-    roughness = _roughness(normals, neighbours)[pairs].max(axis=0)
-    cost = _cost(length_m, spacing_m[pairs].mean(axis=0), usual_m, roughness)
-    return Links(np.where(close, neighbours, -1), spacing_m, usual_m, pairs, cost)
+def link_patches(
+    cover: Cover, kept: Flags, on_limbs: Flags, usual_m: float, longest_gap_m: float
+) -> Links:
+    """Link the kept patches, which are numbered anew. Those `on_limbs` are known to be bark."""
+    patches, spacing_m = cover.patches[kept], cover.spacings_m[kept]
+    neighbours = neighbours_among(cover.neighbours, kept, _NEIGHBOURS)
+    touching, pairs, close = _pair_up(patches, neighbours, spacing_m)
+    group = groups_of(np.compress(close, pairs, axis=1), len(patches))
+    pairs = np.hstack([pairs, _bridges(patches, group, neighbours, spacing_m, longest_gap_m)])
+    roughness = _roughness(cover.normals[kept], neighbours)
+    roughness[on_limbs[kept]] = _ON_LIMB
+    cost = _link_costs(patches, pairs, spacing_m, roughness, usual_m, longest_gap_m)
+    return Links(touching, spacing_m, usual_m, longest_gap_m, graph_of(pairs, cost, len(patches)))
 
 
-def _cost(length_m: Floats, spacing_m: Floats, usual_m: float, roughness: Floats | float) -> Floats:
+@kernel
+def _pair_up(
+    patches: Floats, neighbours: Integers, spacing_m: Floats
+) -> tuple[Integers, Integers, Flags]:
+    """The neighbours that touch each patch; each pair of neighbours once; and which pairs touch."""
+    touching, count = np.full(neighbours.shape, -1, np.int32), 0
+    pairs, close = np.empty((2, neighbours.size), np.int64), np.empty(neighbours.size, np.bool_)
+    for i in range(len(patches)):
+        for k in range(neighbours.shape[1]):
+            j = neighbours[i, k]
+            if j < 0:
+                break
+            limit_m = _TOUCHING_SPACINGS * min(spacing_m[i], spacing_m[j])
+            close[count] = norm(minus(row(patches, i), row(patches, j))) <= limit_m
+            if close[count]:
+                touching[i, k] = j
+            is_listed = False
+            for back in range(neighbours.shape[1] if j < i else 0):
+                is_listed |= neighbours[j, back] == i
+            pairs[0, count], pairs[1, count] = i, j
+            count += not is_listed
+    return touching, pairs[:, :count], close[:count]
+
+
+@inlined
+def _cost(length_m: float, spacing_m: float, usual_m: float, roughness: float) -> float:
     """A step costs more than in proportion to its length, so that paths keep to what was seen.
 
     It costs less on smooth bark, so that a limb is not reached through the twigs that touch it.
     """
-    gap = length_m / (2 * spacing_m)
-    return length_m * (1 + length_m / usual_m) * np.where(gap > 1, gap, roughness)
+    gap = length_m / (_GAP_SPACINGS * spacing_m)
+    return length_m * (1 + length_m / usual_m) * (gap if gap > 1 else roughness)
+
+
+@kernel
+def _link_costs(
+    patches: Floats,
+    pairs: Integers,
+    spacing_m: Floats,
+    roughness: Floats,
+    usual_m: float,
+    longest_gap_m: float,
+) -> Floats:
+    cost = np.full(pairs.shape[1], np.inf)
+    for link in range(len(cost)):
+        i, j = pairs[0, link], pairs[1, link]
+        length_m = norm(minus(row(patches, i), row(patches, j)))
+        if length_m <= longest_gap_m:
+            between_m = (spacing_m[i] + spacing_m[j]) / 2
+            cost[link] = _cost(length_m, between_m, usual_m, max(roughness[i], roughness[j]))
+    return cost
 
 
 @kernel
 def _roughness(normals: Floats, neighbours: Integers) -> Floats:
-    roughness, count = np.empty(len(normals)), neighbours.shape[1]
+    roughness = np.empty(len(normals))
     for i in range(len(normals)):
-        turn = 1.0
-        for k in range(count):
-            turn -= abs(dot(row(normals, i), row(normals, neighbours[i, k]))) / count
-        roughness[i] = min(max((turn / _ROUGH_TURN) ** 2, _SMOOTHEST), 1.0)
+        turn, count = 0.0, 1e-9
+        for k in range(neighbours.shape[1]):
+            if neighbours[i, k] >= 0:
+                turn += 1 - abs(dot(row(normals, i), row(normals, neighbours[i, k])))
+                count += 1
+        roughness[i] = min(max((turn / count / _ROUGH_TURN) ** 2, _SMOOTHEST), 1.0)
     return roughness
 
 
-@kernel
-def _distances(patches: Floats, pairs: Integers) -> Floats:
-    length_m = np.empty(pairs.shape[1])
-    for i in range(len(length_m)):
-        length_m[i] = norm(minus(row(patches, pairs[0, i]), row(patches, pairs[1, i])))
-    return length_m
-
-
 def _bridges(
-    patches: Floats, pairs: Integers, neighbours: Integers, spacing_m: Floats, longest_m: float
+    patches: Floats, group: Integers, neighbours: Integers, spacing_m: Floats, longest_m: float
 ) -> Integers:
     """Join separate groups of patches, looking for their neighbours on ever coarser grids."""
-    count = len(patches)
-    graph = sparse.coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (count, count))
-    group = csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
     bridges = [np.empty((2, 0), np.int64)]
-    side_m = 3 * float(np.median(spacing_m))
-    while side_m < 1.5 * longest_m and group.any():
-        cell = (patches / side_m).astype(np.int64)
-        key = np.ravel_multi_index((group, *cell.T), (count, *(cell.max(axis=0) + 1)))
+    side_m = _FIRST_GRID_SPACINGS * float(np.median(spacing_m))
+    while side_m < _LAST_GRID_GAPS * longest_m and group.any():
+        cell = (patches.T / side_m).astype(np.int64, order="C")
+        key = np.ravel_multi_index((group, *cell), (len(patches), *(cell.max(axis=1) + 1)))
         agents = np.unique(key, return_index=True)[1]
         near = agents[nearest_neighbours(patches[agents], patches[agents], _NEIGHBOURS)[0]]
-        ends = np.stack([np.repeat(agents, near.shape[1]), near.ravel()])
-        ends = np.ascontiguousarray(ends[:, group[ends[0]] != group[ends[1]]])
+        one, place = np.nonzero(group[near] != group[agents, None])
+        ends = np.stack([agents[one], near[one, place]])
         gap_m = _shorten(patches, neighbours, group, ends)
         bridges.append(ends)
-        joined = group[ends[:, gap_m < side_m]]
-        graph = sparse.coo_array((np.ones(joined.shape[1], bool), tuple(joined)), (count, count))
-        group = csgraph.connected_components(graph, directed=False)[1].astype(np.int64)[group]
-        side_m *= 2.5
+        group = groups_of(group[np.compress(gap_m < side_m, ends, axis=1)], len(patches))[group]
+        side_m *= _GRID_GROWTH
     return np.hstack(bridges)
 
 
@@ -112,55 +143,35 @@ def _shorten(patches: Floats, neighbours: Integers, group: Integers, ends: Integ
     """Walk the two ends of each bridge towards each other within their groups."""
     gap_m = np.empty(ends.shape[1])
     for bridge in range(ends.shape[1]):
-        gap = norm(minus(row(patches, ends[0, bridge]), row(patches, ends[1, bridge])))
-        before = np.inf
-        while gap < before:
-            before = gap
+        span = minus(row(patches, ends[0, bridge]), row(patches, ends[1, bridge]))
+        square, before = dot(span, span), np.inf
+        while square < before:
+            before = square
             for side in range(2):
                 here, there = ends[side, bridge], row(patches, ends[1 - side, bridge])
                 for k in range(neighbours.shape[1]):
                     other = neighbours[here, k]
-                    if group[other] == group[here]:
-                        distance = norm(minus(row(patches, other), there))
-                        if distance < gap:
-                            gap, ends[side, bridge] = distance, other
-        gap_m[bridge] = gap
+                    if other >= 0 and group[other] == group[here]:
+                        span = minus(row(patches, other), there)
+                        if dot(span, span) < square:
+                            square, ends[side, bridge] = dot(span, span), other
+        gap_m[bridge] = np.sqrt(square)
     return gap_m
 
 
-def cheapest_paths(
-    patches: Floats,
-    links: Links,
-    free: Flags,
-    station: Integers,
-    gap_m: Floats,
-    longest_gap_m: float,
-) -> Paths:
-    """Dijkstra over the free patches. Each may also jump its gap to its nearest stem station."""
-    count, usual_m = len(free), links.usual_m
-    usable = free[links.pairs[0]] & free[links.pairs[1]]
-    jumping = np.flatnonzero(free & (gap_m < longest_gap_m))
-    pairs = np.hstack([links.pairs[:, usable], [np.full(len(jumping), count), jumping]])
-    jumps = _cost(gap_m[jumping] + 1e-6, (links.spacing_m[jumping] + usual_m) / 2, usual_m, 1.0)
-    cost = np.append(links.cost[usable], jumps)
-    graph = sparse.csr_array((cost, tuple(pairs.astype(np.int32))), (count + 1,) * 2)
-    total, previous = csgraph.dijkstra(graph, False, count, return_predecessors=True)
-    previous = previous[:-1].astype(np.int64)
-    entry = np.where(previous == count, station, -1)
-    previous[(previous == count) | (previous < 0)] = -1
-    outwards = np.argsort(total[:-1], kind="stable")
-    return Paths(previous, entry, _walk_out(patches, outwards, previous, entry, gap_m))
-
-
 @kernel
-def _walk_out(
-    patches: Floats, outwards: Integers, previous: Integers, entry: Integers, gap_m: Floats
-) -> Floats:
-    """Hand each path's entry down to its patches, and return their lengths along it."""
-    length_m = gap_m.copy()
+def cheapest_paths(
+    patches: Floats, links: Links, free: Flags, station: Integers, gap_m: Floats
+) -> Paths:
+    """Paths over the free patches. Each may also jump its gap to its nearest stem station."""
+    jump = np.full(len(free), np.inf)
+    for i in np.flatnonzero(gap_m < links.longest_gap_m):
+        jump[i] = _cost(gap_m[i], (links.spacing_m[i] + links.usual_m) / 2, links.usual_m, 1.0)
+    previous, outwards = cheapest_ways(links.graph, jump, free)
+    entry, length_m = np.full(len(free), -1), gap_m.copy()
     for i in outwards:
+        entry[i] = station[i] if previous[i] < 0 else entry[previous[i]]
         if previous[i] >= 0:
-            entry[i] = entry[previous[i]]
             step = minus(row(patches, i), row(patches, previous[i]))
             length_m[i] = length_m[previous[i]] + norm(step)
-    return length_m
+    return Paths(previous, entry, length_m)

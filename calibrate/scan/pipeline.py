@@ -5,23 +5,32 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from calibrate.arrays import Floats
+import numpy as np
+
+from calibrate.arrays import Flags, Floats
 from calibrate.errors import InputError, unknown_name, warn
 from calibrate.formats.clouds import is_simulated, read_cloud
 from calibrate.scan.allometry import DEFAULT_ALLOMETRY, ShootAllometry, clothe, repola_ratio
-from calibrate.scan.branches import grow_skeleton
-from calibrate.scan.checks import find_doubts
-from calibrate.scan.cover import cover_cloud
+from calibrate.scan.branches import Tracing, grow_skeleton
+from calibrate.scan.checks import Findings, find_doubts
+from calibrate.scan.cover import Cover, cover_cloud
+from calibrate.scan.cropping import cropping_doubts
+from calibrate.scan.doubt import Doubt
 from calibrate.scan.grid import build_grid
-from calibrate.scan.internodes import join_stations
+from calibrate.scan.internodes import Internodes, join_stations
+from calibrate.scan.live_crown import live_foliage_m
 from calibrate.scan.quality import fit_to_cloud
+from calibrate.scan.registration import double_bark_doubts
 from calibrate.scan.sections import measure_sections
-from calibrate.scan.stem import find_stem
-from calibrate.scan.wood import shape_wood
+from calibrate.scan.stem import Stem, find_stem
+from calibrate.scan.wood import Wood, shape_wood
 from calibrate.tree.table import Tree
 
 NEEDLE_CHOICES = ("auto", "yes", "no")
 _PREVIEW_POINTS = 150_000
+# The side of the grid in which points are sought
+_COLUMN_SPACINGS, _NARROWEST_COLUMN_M = 2.0, 0.04
+_SHOWN_FULLNESS = 0.1  # A shoot with less is drawn as wood.
 
 
 @dataclass(frozen=True)
@@ -33,11 +42,15 @@ class Segmentation:
     tree : the cylinders, in the cloud's coordinates and in metres
     quality : how far to trust them; ready for JSON
     preview : an even share of the cloud, enough for a picture
+    is_removed : which points of the preview were left out, such as ground and undergrowth
+    is_foliage : which of them were taken for needles or leaves
     """
 
     tree: Tree
     quality: dict[str, Any]
     preview: Floats = field(repr=False)
+    is_removed: Flags | None = field(default=None, repr=False)
+    is_foliage: Flags | None = field(default=None, repr=False)
 
 
 def check_needles(needles: str) -> None:
@@ -69,34 +82,77 @@ def segment_points(
     """Segment (n, 3) finite points in metres. `source` names them in messages."""
     check_needles(needles)
     cover = cover_cloud(points, source)
-    trunk = find_stem(cover, build_grid(cover.patches, 4 * cover.spacing_m), source)
-    step_m = trunk.step_m
-    skeleton, unreached = grow_skeleton(cover, trunk)
-    sections = measure_sections(skeleton, build_grid(cover.sample, step_m), step_m)
-    wood = shape_wood(skeleton, sections, step_m, needles)
-    internodes = join_stations(skeleton, wood, step_m)
+    sample = build_grid(cover.sample, max(_COLUMN_SPACINGS * cover.spacing_m, _NARROWEST_COLUMN_M))
+    stem = find_stem(cover, sample, source)
+    tracing = grow_skeleton(cover, stem)
+    skeleton = tracing.skeleton
+    wood = shape_wood(skeleton, measure_sections(skeleton, sample, stem), stem, needles)
+    internodes = join_stations(skeleton, wood, sample, stem.step_m)
     tree = replace(internodes.tree, start=internodes.tree.start + cover.origin)
+    live_m, crown_doubts = live_foliage_m(
+        internodes, tracing, cover.spacings_m, wood.foliage.sleeve_m, stem
+    )
+    internodes = internodes._replace(foliated_m=live_m)
     if internodes.foliated_m.any():
         tree = clothe(tree, internodes.foliated_m, allometry)
-    explained, median_m = fit_to_cloud(points, tree)
-    standing = cover.patches[trunk.standing]
-    signs = find_doubts(internodes, wood.outgrown_m, standing, unreached, step_m)
-    doubts = trunk.doubts + signs + wood.foliage.doubts  # the gravest first
+
+    unreached_share = float(tracing.unreached.sum() / stem.standing.sum())
+    standing = cover.patches[stem.standing]
+    found = Findings(stem, skeleton, wood, internodes, standing, unreached_share, cover.rounding_m)
+    doubts = [
+        *find_doubts(found),
+        *double_bark_doubts(sample, stem),
+        *stem.doubts,
+        *cropping_doubts(cover.patches[tracing.on_branches], stem.centre[-1]),
+        *wood.foliage.doubts,
+        *crown_doubts,
+    ]
     for doubt in doubts:
         warn(f"{source}: {doubt.message}")
-    quality = {
+    quality = _quality(points, tree, cover, found, allometry, doubts)
+    return Segmentation(tree, quality, *_preview(cover, stem, tracing, wood, internodes))
+
+
+def _quality(
+    points: Floats,
+    tree: Tree,
+    cover: Cover,
+    found: Findings,
+    allometry: ShootAllometry,
+    doubts: list[Doubt],
+) -> dict[str, Any]:
+    explained, median_m = fit_to_cloud(points, tree)
+    internodes = found.internodes
+    return {
         "points": len(points),
         "simulated": False,
         "spacing_mm": 1000 * cover.spacing_m,
-        "ground_removed": trunk.ground is not None,
+        "noise_mm": 1000 * found.stem.noise_m,
+        "ground_removed": found.stem.ground is not None,
+        "removed_share": float(found.stem.removed.mean()),
         "explained_share": explained,
         "median_residual_mm": None if median_m is None else 1000 * median_m,
-        "unreached_share": unreached,
+        "unreached_share": found.unreached_share,
         "bridged_length_m": internodes.bridged_m,
+        "bridged_stem_m": internodes.bridged_stem_m,
         "limited_radius_share": internodes.limited_share,
         "foliated_length_m": float(internodes.foliated_m.sum()),
+        "allometry": allometry.origin if internodes.foliated_m.any() else None,
         "repola_ratio": repola_ratio(tree, internodes.foliated_m, allometry),
         "warnings": [doubt.message for doubt in doubts],
         "doubts": [{"message": message, "spoils": list(spoils)} for message, spoils in doubts],
     }
-    return Segmentation(tree, quality, points[:: len(points) // _PREVIEW_POINTS + 1].copy())
+
+
+def _preview(
+    cover: Cover, stem: Stem, tracing: Tracing, wood: Wood, internodes: Internodes
+) -> tuple[Floats, Flags, Flags]:
+    """Some patches and strays, which of them were left out, and which are foliage."""
+    is_full = wood.foliage.fullness > _SHOWN_FULLNESS
+    is_full &= internodes.foliated_m[internodes.cylinder] > 0
+    strays = np.ones(len(cover.strays), bool)
+    points = np.vstack([cover.patches, cover.strays])
+    is_removed = np.append(stem.removed | tracing.unreached, strays)
+    is_foliage = np.append(is_full[tracing.station] & (tracing.station >= 0), ~strays)
+    rows = np.arange(0, len(points), len(points) // _PREVIEW_POINTS + 1)
+    return points[rows] + cover.origin, is_removed[rows], is_foliage[rows]

@@ -8,6 +8,7 @@ from calibrate.tree.table import Tree
 
 EXPLAINED_WITHIN_M = 0.02
 _POINT_LIMIT = 1_000_000
+_COLUMN_REACHES = 2.5  # the side of the grid in which points are sought
 _FARTHEST_M = 0.25
 
 
@@ -16,10 +17,12 @@ def residuals_m(points: Floats, tree: Tree, reach_m: float) -> Floats:
     ends = np.vstack([tree.start, tree.end])
     margin_m = tree.radius_m.max() + reach_m
     low, high = ends.min(axis=0) - margin_m, ends.max(axis=0) + margin_m
-    near = ((points >= low) & (points <= high)).all(axis=1)
+    near = np.ones(len(points), bool)
+    for k in range(3):
+        near &= (points[:, k] >= low[k]) & (points[:, k] <= high[k])
     distance_m = np.full(len(points), np.inf)
     if near.any():
-        grid = build_grid(points[near] - low, reach_m)
+        grid = build_grid(np.compress(near, points, axis=0) - low, _COLUMN_REACHES * reach_m)
         reach = np.full(len(tree), reach_m)
         _, distance_m[near] = nearest_cylinders(
             grid, tree.start - low, tree.end - low, tree.radius_m, reach

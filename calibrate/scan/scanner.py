@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
 from calibrate.errors import InputError
 from calibrate.formats.clouds.open3d_library import load_open3d
+from calibrate.scan.dead_limbs import with_dead_limbs
 from calibrate.tree.table import Tree
 
 RAY_LIMIT = 2_000_000_000
@@ -21,6 +23,9 @@ _NEEDLE_ANGLE_RAD = 0.65
 _NEEDLE_LIMIT = 3_000_000  # Beyond it needles widen, which keeps their area.
 _GROUND_HALF_WIDTH_M = 1.5
 _RAYS_AT_ONCE = 1_000_000
+_BEAM_RAY_SHARE = 0.4  # of the diameter, from the middle; the five rays then have a disc's spread
+_PULSE_M = 0.05  # Echoes closer together than this merge.
+_DISTANCE_SHARES = (0.75, 1.25)  # of the mean, from the nearest scanner to the farthest
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,8 @@ class ScanSettings:
     noise_m : standard deviation of the range
     needles : whether the tree's needles are there to be hit
     ground : whether level ground surrounds the stem
+    beam_m : the diameter of the beam at the tree; a wide one thickens twigs and blurs edges
+    dead_limbs : whether bare limbs stay on the stem below the crown
     """
 
     positions: int = 3
@@ -44,6 +51,8 @@ class ScanSettings:
     needles: bool = True
     ground: bool = False
     seed: int = 1
+    beam_m: float = 0.0
+    dead_limbs: bool = False
 
     def __post_init__(self) -> None:
         ranges = {
@@ -51,6 +60,7 @@ class ScanSettings:
             "distance_m": (0.1, 1000),
             "step_deg": (0.001, 5),
             "noise_m": (0, 0.1),
+            "beam_m": (0, 0.1),
             "seed": (0, 2**63),
         }
         for name, (lowest, highest) in ranges.items():
@@ -68,6 +78,8 @@ def virtual_scan(tree: Tree, settings: ScanSettings = DEFAULT_SETTINGS) -> Float
     """Return the (n, 3) first returns from every position, in the tree's coordinates."""
     open3d = load_open3d()
     random = np.random.default_rng(settings.seed)
+    if settings.dead_limbs:
+        tree = with_dead_limbs(tree, random)
     # Rays are cast in single precision, so the scene is built round the stem base.
     start = tree.start - tree.start[0]
     meshes = [_wood_mesh(tree, start)]
@@ -89,7 +101,7 @@ def virtual_scan(tree: Tree, settings: ScanSettings = DEFAULT_SETTINGS) -> Float
     returns = []
     for origin, sweep in zip(origins, sweeps, strict=True):
         for rays in _rays(origin, *sweep):
-            range_m = scene.cast_rays(open3d.core.Tensor.from_numpy(rays))["t_hit"].numpy()
+            range_m = _ranges_m(scene, rays, settings.beam_m)
             hit = np.isfinite(range_m)
             noisy_m = range_m[hit] + random.normal(0, settings.noise_m, hit.sum())
             returns.append(origin + rays[hit, 3:] * noisy_m[:, None])
@@ -99,10 +111,33 @@ def virtual_scan(tree: Tree, settings: ScanSettings = DEFAULT_SETTINGS) -> Float
     return points + tree.start[0]
 
 
+def _ranges_m(scene: Any, rays: Floats, beam_m: float) -> Floats:
+    """How far each ray goes; infinite if it meets nothing.
+
+    A wide beam is five parallel rays. It returns if any does, from the mean range of those that
+    end within one pulse of the nearest, which puts points in the air at the edges of things.
+    """
+
+    def cast(parallel: Floats) -> Floats:
+        return scene.cast_rays(load_open3d().core.Tensor.from_numpy(parallel))["t_hit"].numpy()
+
+    if beam_m == 0:
+        return cast(rays)
+    ranges_m, aside = [cast(rays)], rays.copy()
+    level = np.cross(rays[:, 3:], (0, 0, 1))
+    level /= np.linalg.norm(level, axis=1, keepdims=True) + 1e-12
+    for way in (level, np.cross(level, rays[:, 3:])):
+        for side in (-1, 1):
+            aside[:, :3] = rays[:, :3] + side * _BEAM_RAY_SHARE * beam_m * way
+            ranges_m.append(cast(aside))
+    table_m = np.array(ranges_m)
+    return table_m.mean(axis=0, where=table_m <= table_m.min(axis=0) + _PULSE_M)
+
+
 def _origins(settings: ScanSettings, random: np.random.Generator) -> Floats:
     count = settings.positions
     azimuth = 2 * np.pi * (random.random() + np.arange(count) / count)
-    distance_m = settings.distance_m * (np.linspace(0.75, 1.25, count) if count > 1 else 1)
+    distance_m = settings.distance_m * (np.linspace(*_DISTANCE_SHARES, count) if count > 1 else 1)
     height_m = np.full(count, _SCANNER_HEIGHT_M)
     return np.column_stack([distance_m * np.cos(azimuth), distance_m * np.sin(azimuth), height_m])
 

@@ -1,4 +1,4 @@
-"""Choosing the tree's stem among the tracks, and standing it on its base."""
+"""Finding the tree's stem, and standing it on its base."""
 
 from typing import NamedTuple
 
@@ -6,15 +6,51 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats
 from calibrate.errors import InputError
-from calibrate.scan.cover import FEWEST_POINTS, Cover, are_strays, nearest_neighbours
+from calibrate.scan.candidates import is_limb, is_stake, main_track, refuse_plot
+from calibrate.scan.clutter import without_clutter
+from calibrate.scan.cover import FEWEST_POINTS, Cover, are_strays
 from calibrate.scan.doubt import THICKNESS, Doubt
-from calibrate.scan.grid import Grid
+from calibrate.scan.fitting import BARK_BANDS, band_m
+from calibrate.scan.girth import measure_girths
+from calibrate.scan.grid import Grid, build_grid, nearest_cylinders
 from calibrate.scan.ground import Ground, find_ground, height_above
-from calibrate.scan.tracks import Track, find_tracks, follow_stem, near_axis
+from calibrate.scan.noise import QUIET_M, bark_noise_m
+from calibrate.scan.tracks import (
+    FEWEST_SECTIONS,
+    Scene,
+    Track,
+    find_tracks,
+    follow_track,
+    near_axis,
+    scene_of,
+)
+from calibrate.scan.undergrowth import find_undergrowth
 
-_ONE_STOOL_M = 0.6  # Stems nearer to each other than this at the foot are one tree's.
-_UNDERGROWTH_M = 0.5
+_COLUMN_SPACINGS = 4.0  # the side of the grid in which stems are sought
 _FINEST_STEP_M = 0.02
+_STEP_DEVIATIONS = 1.5  # of the noise; a shorter step would follow the noise
+
+# Noise
+_MOBILE_NOISE_M = 0.02  # assumed when that search finds little
+_SHORT_TRACK_SHARE = 0.2  # of the cloud's height: "little"
+_SOLID_SHARE = 0.4  # Noise over this share of the radius may as well be a column of foliage.
+_SAME_NOISE_SHARE = 0.35  # If the noise found differs more from that assumed, search again.
+
+# The foot
+_HIGHEST_FOOT_SHARE = 0.4  # of the cloud's height, where no ground shows that it is the foot
+_RESTART_M, _RESTART_SHARE = 1.0, 0.1  # above the base: clear of the roots, and below the crown
+_RESTART_VOTE_SHARE = 0.8  # A second following that gets fewer votes has lost the stem.
+_FLARE_RADII = 1.5  # The stem's own points lie within so many radii of its axis.
+_BREAK_M, _BREAK_SPACINGS = 0.3, 10.0  # a gap that parts the stem's end from what lies below
+
+# A column of points that is taken for the stem; the lengths are shares of the cloud's height.
+_FLOOR_QUANTILE = 0.001
+_COLUMN_CLEARANCE_SHARE, _COLUMN_CLEARANCE_M = 0.02, 0.03
+_COLUMN_HEIGHT_SHARE = 0.05
+_COLUMN_RADIUS_SHARE = 0.01
+_LEAST_STANDING_SHARE = 0.5
+_FEWEST_IN_COLUMN = 8
+_LEAST_RADIUS_M = 0.001
 
 
 class Stem(NamedTuple):
@@ -22,95 +58,119 @@ class Stem(NamedTuple):
 
     centre: Floats
     radius_m: Floats
-    bridged: Flags  # with no points round it
+    is_clear: Flags  # where the bark shows well enough for the radius to be final
     step_m: float  # between stations, here and on every branch
+    noise_m: float
     ground: Ground | None
-    standing: Flags  # the patches that are clear of the ground
+    standing: Flags  # the patches that are clear of the ground, and are no undergrowth
+    removed: Flags  # the others, but for those on the foot of the stem
+    on_limbs: Flags  # the patches on other leaders and on thick, upright limbs
     doubts: list[Doubt]
 
 
-def find_stem(cover: Cover, grid: Grid, source: str) -> Stem:
-    height = cover.patches[:, 2]
-    bottom_m, extent_m = float(height.min()), float(np.ptp(height))
-    tracks = find_tracks(cover, grid)
-    track, doubts = _main_track(tracks), []
+def find_stem(cover: Cover, sample: Grid, source: str) -> Stem:
+    scene, tracks = _search(cover, sample)
+    stakes = [track for track in tracks if is_stake(track, tracks)]
+    tracks = [track for track in tracks if not any(track is stake for stake in stakes)]
+    track, doubts = main_track(tracks), []
+    limbs = [other for other in tracks if track and is_limb(other, track)]
     # The lowest section may straddle the end of the stem; the next is surely above the ground.
     ground = track and find_ground(cover, track.centre[1], float(track.radius_m[0]))
-    if track and (ground or track.centre[0, 2] < bottom_m + 0.4 * extent_m):
-        _refuse_plot(track, tracks, extent_m, source)
-        start_m = _base(cover, track, ground)[2] + min(1.0, 0.1 * extent_m)
-        track = _followed_from(cover, grid, track, start_m)
+    highest_foot_m = cover.patches[:, 2].min() + _HIGHEST_FOOT_SHARE * scene.extent_m
+    if track and (ground or track.centre[0, 2] < highest_foot_m):
+        refuse_plot(track, tracks, scene.grid, source)
+        above_base_m = min(_RESTART_M, _RESTART_SHARE * scene.extent_m)
+        track = _followed_from(scene, track, _base(cover, track, ground)[2] + above_base_m)
+        noise_m = bark_noise_m(sample, track)
     else:
-        track, ground = _stub(cover, source)
+        (track, ground), noise_m = _column(cover, source), 0.0
         message = "too few points lie on the stem to fit it, so DBH and volume are guesses"
         doubts.append(Doubt(message, THICKNESS))
     base = _base(cover, track, ground)
-    standing = np.ones(len(height), bool)
-    if ground is not None:
-        clearance_m = np.clip(0.025 * (height.max() - base[2]), 0.05, _UNDERGROWTH_M)
-        standing = height_above(ground, cover) > clearance_m
+    on_limbs = _on_tracks(scene, limbs)
+    standing, on_foot, undergrowth_doubts = find_undergrowth(cover, track, base, ground, noise_m)
+    doubts += undergrowth_doubts
+    for stake in stakes:
+        standing &= ~_on_stake(cover, stake, noise_m)
+        doubts.append(_stake_doubt(stake, base))
     if standing.sum() < FEWEST_POINTS // 4:
         raise _no_stem(source)
     # Sparse ground may have hidden how far the strays are from the tree.
     standing[standing] = ~are_strays(cover.spacings_m[standing])
-    step_m = max(_FINEST_STEP_M, float(np.median(cover.spacings_m[standing])))
+    spacing_m = float(np.median(cover.spacings_m[standing]))
+    step_m = max(_FINEST_STEP_M, spacing_m, _STEP_DEVIATIONS * noise_m)
     centre, radius_m = _stations(_ended_on_points(cover, track), base, step_m)
-    gap_m = nearest_neighbours(cover.patches, centre, 1)[1][:, 0] - radius_m
-    return Stem(centre, radius_m, gap_m > step_m / 2, step_m, ground, standing, doubts)
+    girths = measure_girths(sample, centre, radius_m, step_m, noise_m)
+    return Stem(*girths, step_m, noise_m, ground, standing, ~standing & ~on_foot, on_limbs, doubts)
 
 
-def _main_track(tracks: list[Track]) -> Track | None:
-    """The best attested of the long, thick tracks that start lowest."""
-    most = max((track.votes for track in tracks), default=0)
-    sizeable = [track for track in tracks if track.votes >= 0.2 * most]
-    thickest_m = max((track.radius_m[0] for track in sizeable), default=0)
-    sizeable = [track for track in sizeable if track.radius_m[0] >= 0.6 * thickest_m]
-    lowest_m = min((track.centre[0, 2] for track in sizeable), default=np.inf)
-    low = [t for t in sizeable if t.centre[0, 2] < lowest_m + 0.1 + 3 * t.radius_m[0]]
-    return max(low, key=lambda track: track.votes, default=None)
+def _search(cover: Cover, sample: Grid) -> tuple[Scene, list[Track]]:
+    """Seek stems as in a sharp scan, and again if what is found shows noise, or is too little."""
+    sharp = scene_of(cover, build_grid(cover.patches, _COLUMN_SPACINGS * cover.spacing_m), 0.0)
+    tracks = without_clutter(find_tracks(sharp), sample)
+    track = main_track(tracks)
+    noise_m = bark_noise_m(sample, track) if track else 0.0
+    is_short = not track or np.ptp(track.centre[:, 2]) < _SHORT_TRACK_SHARE * sharp.extent_m
+    if noise_m > QUIET_M or is_short:
+        assumed_m = _MOBILE_NOISE_M if is_short else noise_m
+        for _ in range(2):
+            noisy_tracks = without_clutter(find_tracks(sharp._replace(noise_m=assumed_m)), sample)
+            found = main_track(noisy_tracks)
+            found_m = bark_noise_m(sample, found) if found else 0.0
+            if not (found and found_m < _SOLID_SHARE * found.radius_m[1]):
+                break
+            if abs(found_m / assumed_m - 1) < _SAME_NOISE_SHARE:
+                return sharp._replace(noise_m=found_m), noisy_tracks
+            assumed_m = found_m
+    return sharp._replace(noise_m=min(noise_m, QUIET_M)), tracks
 
 
-def _refuse_plot(main: Track, tracks: list[Track], extent_m: float, source: str) -> None:
-    feet = [main.centre[0]]
-    for track in tracks:
-        foot, span = track.centre[0], track.centre[-1] - track.centre[0]
-        apart_m = min(np.hypot(*(foot - other)[:2]) for other in feet)
-        from_main_m = np.hypot(*(foot - main.centre[0])[:2])
-        top = track.centre[-1]
-        hangs = top[2] < main.centre[-1, 2] and (
-            np.linalg.norm(main.centre - top, axis=1).min() < 0.6 * from_main_m
-        )
-        if (
-            not hangs
-            and apart_m > _ONE_STOOL_M + main.radius_m[0]
-            and foot[2] - main.centre[0, 2] < 0.05 * extent_m + 0.4 * from_main_m
-            and span[2] > max(0.15 * extent_m, 0.9 * np.linalg.norm(span))
-            and np.median(track.radius_m) > 0.3 * np.median(main.radius_m)
-        ):
-            feet.append(foot)
-    if len(feet) > 1:
-        raise InputError(
-            f"{source}: holds at least {len(feet)} separate stems, so it is a plot and not "
-            "one tree; cut each tree into a file of its own"
-        )
+def _on_tracks(scene: Scene, tracks: list[Track]) -> Flags:
+    if not tracks:
+        return np.zeros(len(scene.normals), bool)
+    start = np.vstack([track.centre[:-1] for track in tracks])
+    end = np.vstack([track.centre[1:] for track in tracks])
+    radius_m = np.concatenate([track.radius_m[1:] for track in tracks])
+    reach_m = np.array([band_m(each_m, scene.noise_m) for each_m in radius_m])
+    return nearest_cylinders(scene.grid, start, end, radius_m, reach_m)[0] >= 0
 
 
-def _stub(cover: Cover, source: str) -> tuple[Track, Ground | None]:
+def _on_stake(cover: Cover, stake: Track, noise_m: float) -> Flags:
+    radius_m = float(np.median(stake.radius_m))
+    span = stake.centre[-1] - stake.centre[0]
+    pole = stake.section(-1)._replace(axis=tuple(span / np.linalg.norm(span)))
+    within_m = radius_m + BARK_BANDS * band_m(radius_m, noise_m)
+    within, along_m = near_axis(cover.patches, pole, within_m)
+    return within & (along_m < _BREAK_SPACINGS * cover.spacing_m + radius_m)
+
+
+def _stake_doubt(stake: Track, base: Floats) -> Doubt:
+    apart = stake.centre[-1] - base
+    return Doubt(
+        f"a pole {apart[2]:.1f} m tall and {200 * np.median(stake.radius_m):.1f} cm thick stands "
+        f"{np.hypot(*apart[:2]):.2f} m from the stem; it was taken for a stake and left out, "
+        "so check in the picture that it is not part of the tree",
+        THICKNESS,
+    )
+
+
+def _column(cover: Cover, source: str) -> tuple[Track, Ground | None]:
     """Where no stem can be fitted, take a narrow column of points under the crown for it."""
     patches = cover.patches
     extent_m = np.ptp(patches[:, 2])
-    middle = np.array([*np.median(patches[:, :2], axis=0), np.quantile(patches[:, 2], 0.001)])
-    ground = find_ground(cover, middle, 0.0)
+    floor_m = np.quantile(patches[:, 2], _FLOOR_QUANTILE)
+    ground = find_ground(cover, np.array([*np.median(patches[:, :2], axis=0), floor_m]), 0.0)
     if ground is not None:
-        patches = patches[height_above(ground, cover) > 0.02 * extent_m + 0.03]
-    column = patches[patches[:, 2] < patches[:, 2].min(initial=np.inf) + 0.05 * extent_m]
-    if len(column) >= 8:
+        clearance_m = _COLUMN_CLEARANCE_SHARE * extent_m + _COLUMN_CLEARANCE_M
+        patches = patches[height_above(ground, cover) > clearance_m]
+    height = patches[:, 2]
+    column = patches[height < height.min(initial=np.inf) + _COLUMN_HEIGHT_SHARE * extent_m]
+    if len(column) >= _FEWEST_IN_COLUMN and np.ptp(height) > _LEAST_STANDING_SHARE * extent_m:
         centre = np.median(column, axis=0)
-        distance_m = np.hypot(*(column - centre)[:, :2].T)
-        radius_m = float(np.median(distance_m))
-        if radius_m < 0.01 * extent_m and np.ptp(patches[:, 2]) > 0.5 * extent_m:
+        radius_m = float(np.median(np.hypot(*(column - centre)[:, :2].T)))
+        if radius_m < _COLUMN_RADIUS_SHARE * extent_m:
             up = np.array([[0.0, 0, 1]])
-            return Track(centre[None], up, np.array([radius_m + 1e-3]), 0), ground
+            return Track(centre[None], up, np.array([radius_m + _LEAST_RADIUS_M]), 0), ground
     raise _no_stem(source)
 
 
@@ -131,24 +191,27 @@ def _base(cover: Cover, track: Track, ground: Ground | None) -> Floats:
         for _ in range(3):
             base = base + axis * (ground.height_m(base) - base[2]) / axis[2]
         return base
-    within, along_m = near_axis(cover.patches, section, 1.5 * section.radius_m + cover.spacing_m)
+    within_m = _FLARE_RADII * section.radius_m + cover.spacing_m
+    within, along_m = near_axis(cover.patches, section, within_m)
     depths_m = np.sort(np.append(-along_m[within & (along_m < 0)], 0))
-    breaks = np.flatnonzero(np.diff(depths_m) > max(0.3, 10 * cover.spacing_m))
+    breaks = np.flatnonzero(np.diff(depths_m) > max(_BREAK_M, _BREAK_SPACINGS * cover.spacing_m))
     return centre - axis * depths_m[breaks[0] if len(breaks) else -1]
 
 
-def _followed_from(cover: Cover, grid: Grid, track: Track, height_m: float) -> Track:
+def _followed_from(scene: Scene, track: Track, height_m: float) -> Track:
     """Follow the stem again from a set height, so that the seed that found it does not matter."""
     section = track.section(int(np.argmin(abs(track.centre[:, 2] - height_m))))
     x, y, z = (float(np.interp(height_m, track.centre[:, 2], along)) for along in track.centre.T)
-    again = follow_stem(cover, grid, section._replace(centre=(x, y, z)))
-    return again if again.votes > 0.8 * track.votes and len(again.centre) >= 3 else track
+    again = follow_track(scene, section._replace(centre=(x, y, z)))
+    is_as_good = again.votes > _RESTART_VOTE_SHARE * track.votes
+    return again if is_as_good and len(again.centre) >= FEWEST_SECTIONS else track
 
 
 def _ended_on_points(cover: Cover, track: Track) -> Track:
     """The last section of a cropped stem may be centred beyond its end; draw it back."""
     section = track.section(-1)
-    within, along_m = near_axis(cover.patches, section, 1.5 * section.radius_m + 0.01)
+    within_m = _FLARE_RADII * section.radius_m + _FINEST_STEP_M / 2
+    within, along_m = near_axis(cover.patches, section, within_m)
     along_m = along_m[within & (along_m < section.radius_m + cover.spacing_m)]
     centre = track.centre.copy()
     if len(along_m) and along_m.max() < 0:
@@ -164,6 +227,6 @@ def _stations(track: Track, base: Floats, step_m: float) -> tuple[Floats, Floats
     top[-1, 2] = max(top[-1, 2], base[2] + step_m)
     line = np.vstack([base, top])
     along_m = np.append(0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1)))
-    at_m = np.arange(0, max(along_m[-1], 1.5 * step_m), step_m)
+    at_m = step_m * np.arange(max(np.ceil(along_m[-1] / step_m), 2))
     centre = np.column_stack([np.interp(at_m, along_m, line[:, k]) for k in range(3)])
     return centre, np.interp(at_m, along_m[1:], track.radius_m[above])

@@ -9,72 +9,120 @@ from calibrate.arrays import Flags, Floats
 from calibrate.compiled import kernel
 from calibrate.scan.branches import Skeleton
 from calibrate.scan.foliage import Foliage, find_foliage
-from calibrate.scan.sections import Sections
+from calibrate.scan.girth import THINNEST_RADIUS_M
+from calibrate.scan.noise import without_noise
+from calibrate.scan.sections import Sections, girdled_stations
+from calibrate.scan.stem import Stem
 from calibrate.tree.measurements import subtree_totals
 
-_THINNEST_RADIUS_M = 0.0005
-_THICKEST_SHOOT_M = 0.015
-# How many times the pipe model's radius may be believed, of a ring, of a mere scatter,
-# and of either in a tree with foliage.
-_RING_EXCESS = 3.0
-_SCATTER_EXCESS = 2.0
-_FOLIATED_EXCESS = 1.3
+_RANGE_NOISE_M = 0.002  # So much of the noise is taken to lie along the beam, and widens no ring.
+_THINNEST_TWIG_M = 0.0005
+_THICKEST_SHOOT_M = 0.015  # Thicker wood is too old for needles.
+_PIPE_QUANTILE = 0.25  # Below the crown the stem is thicker than what it bears now calls for.
+_LONG_RING_RADII, _LONG_RING_STEPS = 12.0, 25.0  # No tuft of needles is hollow for so long.
+
+# How many times the pipe model's radius may be believed, and how many metres more
+_RING_EXCESS, _SCATTER_EXCESS, _EXCESS_M = 3.0, 2.0, 0.004  # of a ring, and of a mere scatter
+_FOLIATED_EXCESS, _FOLIATED_EXCESS_M = 1.3, 0.002  # of either, in a tree with foliage
+_LEAST_PIPE_SHARE = 0.4
+
+# Weights in the taper
+_RING_TRUST, _SCATTER_TRUST, _PIPE_TRUST = 1.0, 0.2, 0.02
+_LIMITED_SHARE = 0.3  # A radius this far from the points' is said to be set by a limit.
+_TUFT_SHARE = 0.6  # of the last step, by which a tip may be drawn in
+
+# A hidden stem's radius goes as a power of the distance to its tip (Ormerod 1973).
+_TAPER_POWERS = (0.7, 1.5)  # from nearly a paraboloid, past a cone, to a neiloid
+_SHOOT_SHARE = 0.7  # A short ring thinner than this share of that is a shoot beside the stem.
+_FEWEST_FOR_TAPER = 10  # stations
 
 
 class Wood(NamedTuple):
     centre: Floats
     radius_m: Floats
+    seen_m: Floats  # the radius that the points show, before any limit; NaN without points
+    solid: Flags  # where they show it as a ring of bark
     limited: Flags  # the radius is a limit's, and 30% or more from what the points say
     foliage: Foliage
-    outgrown_m: float  # the length of wood that is plainly thicker than the stem base
 
 
-def shape_wood(skeleton: Skeleton, sections: Sections, step_m: float, needles: str) -> Wood:
-    pipe_m = _pipe_radius_m(skeleton, sections)
+def shape_wood(skeleton: Skeleton, sections: Sections, stem: Stem, needles: str) -> Wood:
+    sharp_m = without_noise(sections.radius_m, max(stem.noise_m - _RANGE_NOISE_M, 0))
+    is_sharp = sections.ring | (skeleton.branch == 0)
+    seen_m = np.where(is_sharp, sharp_m, without_noise(sections.radius_m, sections.blur_m))
+    pipe_m = _pipe_radius_m(skeleton, sections.ring, seen_m)
     # A few twigs or a tuft of needles can pass for a ring, but not for a long or a likely one.
-    long = _in_long_ring(skeleton, sections.radius_m, step_m)
-    solid = sections.ring & (long | (sections.radius_m < _RING_EXCESS * pipe_m + 0.004))
-    excess_m = np.where(solid | (pipe_m > _THICKEST_SHOOT_M), 0, sections.radius_m - pipe_m)
-    foliage = find_foliage(skeleton, excess_m, step_m, needles)
-    if foliage.sleeve_m:
-        solid &= long | (sections.radius_m < _FOLIATED_EXCESS * pipe_m + 0.002)
-    # Range noise widens a twig that is too thin to show as a ring.
-    sharpened_m = np.sqrt(np.maximum(sections.radius_m**2 - sections.noise_m**2, 0))
-    seen_m = np.where(solid, sections.radius_m, sharpened_m)
+    long = _in_long_ring(skeleton, sections.radius_m, stem.step_m)
+    solid = sections.ring & (long | (seen_m < _RING_EXCESS * pipe_m + _EXCESS_M))
+    excess_m = np.where(solid | (pipe_m > _THICKEST_SHOOT_M), 0, sharp_m - pipe_m)
+    foliage = find_foliage(skeleton, excess_m, stem, needles)
+    ceiling_m = _SCATTER_EXCESS * pipe_m + _EXCESS_M
     hidden = ~solid & (np.isnan(seen_m) | (foliage.fullness > 0))
-    stem = np.flatnonzero(skeleton.branch == 0)
-    if foliage.sleeve_m and len(fitted := stem[solid[stem]]):
-        # A stem that is lost among foliage tapers on from where it was last seen.
-        hidden[stem] = ~solid[stem]
-        pipe_m[stem] *= np.interp(stem, fitted, seen_m[fitted] / pipe_m[fitted]).clip(max=2)
-    ceiling_m = _FOLIATED_EXCESS * pipe_m if foliage.sleeve_m else _SCATTER_EXCESS * pipe_m + 0.004
-    wanted_m = np.select(
-        [solid, hidden], [seen_m, pipe_m], np.clip(seen_m, 0.4 * pipe_m, ceiling_m)
-    )
-    trust = np.select([solid, hidden], [1.0, 0.02], 0.2)
-    radius_m = taper(skeleton, np.maximum(wanted_m, _THINNEST_RADIUS_M), trust)
-    limited = hidden | (abs(radius_m - seen_m) >= 0.3 * seen_m)
-    outgrown_m = float(skeleton.length_m[solid & (seen_m > 1.3 * radius_m[0])].sum())
+    if foliage.sleeve_m:
+        solid &= long | (seen_m < _FOLIATED_EXCESS * pipe_m + _FOLIATED_EXCESS_M)
+        on_stem = slice(int((skeleton.branch == 0).sum()))
+        solid[on_stem], pipe_m[on_stem] = _stem_in_foliage(
+            skeleton, stem, seen_m[on_stem], solid[on_stem], long[on_stem], pipe_m[on_stem]
+        )
+        hidden = ~solid & (np.isnan(seen_m) | (foliage.fullness > 0) | (skeleton.branch == 0))
+        # The low ceiling does here what taking out the blur does in a bare tree.
+        seen_m, ceiling_m = sharp_m, _FOLIATED_EXCESS * pipe_m
+    scatter_m = np.clip(seen_m, _LEAST_PIPE_SHARE * pipe_m, ceiling_m)
+    wanted_m = np.select([solid, hidden], [seen_m, pipe_m], scatter_m)
+    trust = np.select([solid, hidden], [_RING_TRUST, _PIPE_TRUST], _SCATTER_TRUST)
+    radius_m = taper(skeleton, np.maximum(wanted_m, _THINNEST_TWIG_M), trust)
+    limited = hidden | (abs(radius_m - seen_m) >= _LIMITED_SHARE * seen_m)
     centre = _without_tufts(skeleton, sections.centre, foliage)
-    return Wood(centre, radius_m, limited, foliage, outgrown_m)
+    return Wood(centre, radius_m, seen_m, solid, limited, foliage)
 
 
-def _pipe_radius_m(skeleton: Skeleton, sections: Sections) -> Floats:
+def _pipe_radius_m(skeleton: Skeleton, ring: Flags, seen_m: Floats) -> Floats:
     """The pipe model: a section's area goes with the length of all it bears.
 
-    The stem sets the constant, since it is fitted best. Below the crown it is thicker than
-    what it bears now calls for, hence the lower quartile.
+    The stem sets the constant, since it is fitted best.
     """
     root_borne = np.sqrt(subtree_totals(skeleton.parent, skeleton.length_m) + 1e-9)
-    known = (skeleton.branch == 0) & skeleton.hollow & np.isfinite(sections.radius_m)
-    if (known & sections.ring).any():
-        known &= sections.ring
-    return np.quantile(sections.radius_m[known] / root_borne[known], 0.25) * root_borne
+    known = (skeleton.branch == 0) & skeleton.hollow & np.isfinite(seen_m)
+    if (known & ring).any():
+        known &= ring
+    constant_m = np.quantile(seen_m[known] / root_borne[known], _PIPE_QUANTILE)
+    return max(constant_m, _THINNEST_TWIG_M) * root_borne
+
+
+def _stem_in_foliage(
+    skeleton: Skeleton, stem: Stem, seen_m: Floats, solid: Flags, long: Flags, pipe_m: Floats
+) -> tuple[Flags, Floats]:
+    """Which rings on the stem to believe, and the radius to give it elsewhere."""
+    station = np.arange(len(solid))
+    solid = solid & (seen_m > 0)
+    if girdled := girdled_stations(skeleton, stem):
+        # Where the girth was unclear, a wide ring is the limbs round the stem.
+        solid &= (station < girdled) | (station >= len(stem.centre)) | (seen_m < THINNEST_RADIUS_M)
+    sure = solid & (long | (station < girdled))
+    if not sure.any():
+        return solid, pipe_m
+    length_m = skeleton.length_m[: len(solid)]
+    solid &= sure | (seen_m > _SHOOT_SHARE * _taper_curve_m(length_m, seen_m, sure))
+    return solid, _taper_curve_m(length_m, seen_m, solid)
+
+
+def _taper_curve_m(length_m: Floats, seen_m: Floats, solid: Flags) -> Floats:
+    """A stem that is lost from sight tapers on as it did in the upper half of what was seen."""
+    to_tip_m = np.cumsum(length_m[::-1])[::-1]
+    fitted = np.flatnonzero(solid)
+    upper, power = fitted[len(fitted) // 2 :], 1.0
+    if len(upper) >= _FEWEST_FOR_TAPER:
+        power = np.polyfit(np.log(to_tip_m[upper]), np.log(seen_m[upper]), 1)[0]
+    shape = to_tip_m ** np.clip(power, *_TAPER_POWERS)
+    ratio = seen_m[fitted] / shape[fitted]
+    ratio[-1] = np.median(ratio[-_FEWEST_FOR_TAPER:])
+    return shape * np.interp(np.arange(len(solid)), fitted, ratio)
 
 
 def _in_long_ring(skeleton: Skeleton, radius_m: Floats, step_m: float) -> Flags:
     run = np.cumsum(~skeleton.hollow | (skeleton.branch == np.arange(len(radius_m))))
-    return np.bincount(run, skeleton.length_m)[run] > np.maximum(12 * radius_m, 25 * step_m)
+    least_m = np.maximum(_LONG_RING_RADII * radius_m, _LONG_RING_STEPS * step_m)
+    return np.bincount(run, skeleton.length_m)[run] > least_m
 
 
 def _without_tufts(skeleton: Skeleton, centre: Floats, foliage: Foliage) -> Floats:
@@ -82,7 +130,7 @@ def _without_tufts(skeleton: Skeleton, centre: Floats, foliage: Foliage) -> Floa
     tips = np.flatnonzero(np.diff(skeleton.branch, append=-1))
     tips = tips[foliage.fullness[tips] > 0]
     back = centre[skeleton.parent[tips]] - centre[tips]
-    share = np.minimum(foliage.sleeve_m / (np.linalg.norm(back, axis=1) + 1e-9), 0.8)
+    share = np.minimum(foliage.sleeve_m / (np.linalg.norm(back, axis=1) + 1e-9), _TUFT_SHARE)
     centre = centre.copy()
     centre[tips] += share[:, None] * back
     return centre
@@ -92,7 +140,8 @@ def _without_tufts(skeleton: Skeleton, centre: Floats, foliage: Foliage) -> Floa
 def taper(skeleton: Skeleton, radius_m: Floats, weight: Floats) -> Floats:
     """The nearest radii that never grow along a branch, nor exceed the wood that bears it.
 
-    Pools adjacent violators (isotonic regression), branch by branch.
+    Pools adjacent violators (isotonic regression), branch by branch. A call of scipy's for each
+    of thousands of branches takes a hundred times as long.
     """
     count = len(radius_m)
     result = np.empty(count)

@@ -4,12 +4,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse, stats
 from scipy.optimize import isotonic_regression
+from scipy.sparse import csgraph
 
 from calibrate.scan.branches import Skeleton
+from calibrate.scan.cover import Cover, nearest_neighbours, surface_normals
 from calibrate.scan.fitting import Cylinder, fit_cylinder, support
+from calibrate.scan.girth import fit_girth
+from calibrate.scan.graphs import cheapest_ways, graph_of, groups_of
 from calibrate.scan.grid import build_grid, in_ball, nearest_cylinders
+from calibrate.scan.noise import without_noise
 from calibrate.scan.paths import cheapest_paths, link_patches
+from calibrate.scan.registration import fit_two_circles
 from calibrate.scan.wood import taper
 
 seeds = st.integers(0, 10**6)
@@ -45,10 +52,10 @@ def test_a_cylinder_is_fitted_from_one_side_among_clutter():
         [bark + random.normal(0, 0.001, bark.shape), random.normal(0, 0.2, (150, 3))]
     )
     rows, guess = np.arange(len(points)), Cylinder((0.01, -0.01, 0.0), (0.1, 0.0, 0.995), 0.115)
-    fit = fit_cylinder(points, rows, guess, 0.2, 0.5)
+    fit = fit_cylinder(points, rows, guess, 0.2, 0.5, 0.0)
     assert fit.radius_m == pytest.approx(0.1, abs=0.001)
     np.testing.assert_allclose([*fit.centre[:2], *fit.axis[:2]], 0, atol=0.005)
-    assert support(points, rows, fit, 0.2).sectors == pytest.approx(8, abs=0.7)
+    assert support(points, rows, fit, 0.2, 0.0).sectors == pytest.approx(8, abs=0.7)
 
 
 @given(seeds)
@@ -68,7 +75,59 @@ def test_taper_is_isotonic_regression_capped_by_the_parent(seed):
 def test_paths_cross_a_gap_up_to_the_limit(longest_gap_m, reached):
     x = np.append(np.arange(50), np.arange(80, 130)) / 100
     patches, normals = np.outer(x, [1.0, 0, 0]), np.tile([0, 0, 1.0], (100, 1))
-    links = link_patches(patches, normals, 0.02, longest_gap_m)
-    paths = cheapest_paths(patches, links, np.ones(100, bool), np.zeros(100, int), x, 0.005)
+    neighbours, everything = nearest_neighbours(patches, patches, 16)[0][:, 1:], np.ones(100, bool)
+    cover = Cover(x[:3], patches, patches, x[:0], neighbours, normals, np.full(100, 0.02), 0.02, 0)
+    links = link_patches(cover, everything, ~everything, 0.02, longest_gap_m)
+    paths = cheapest_paths(patches, links, everything, np.zeros(100, int), np.where(x, 9.0, 0.0))
     assert (paths.entry == 0).sum() == reached
     np.testing.assert_allclose(paths.length_m[:reached], x[:reached])
+
+
+@given(seeds)
+def test_groups_and_cheapest_ways_match_scipy(seed):
+    random = np.random.default_rng(seed)
+    pairs = np.unique(np.sort(random.integers(0, 60, (2, 70)), axis=0), axis=1)
+    cost = random.uniform(0.1, 1, pairs.shape[1])
+    matrix = sparse.coo_array((cost, tuple(pairs)), (60, 60))
+    labels, group = csgraph.connected_components(matrix, False)[1], groups_of(pairs, 60)
+    np.testing.assert_array_equal(group[:, None] == group, labels[:, None] == labels)
+    total, before = csgraph.dijkstra(matrix, False, 0, return_predecessors=True)
+    entry = np.where(np.arange(60), np.inf, 0.0)
+    previous, reached = cheapest_ways(graph_of(pairs, cost, 60), entry, np.ones(60, bool))
+    np.testing.assert_array_equal(previous, before.clip(-1))
+    np.testing.assert_array_equal(reached, np.argsort(total)[: np.isfinite(total).sum()])
+
+
+@given(seeds)
+def test_a_normal_is_the_least_eigenvector(seed):
+    random = np.random.default_rng(seed)
+    points = (random.normal(size=(16, 3)) * (3, 2, 0.3)) @ np.linalg.qr(random.random((3, 3)))[0]
+    slow = np.linalg.eigh(np.cov(points.T))[1][:, 0]
+    assert abs(surface_normals(points, np.arange(16)[None])[0] @ slow) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("radius_m", [0.01, 0.02, 0.05, 0.3])
+def test_noise_is_taken_out_as_rice_distribution_says(radius_m):
+    median_m = stats.rice.median(radius_m / 0.02, scale=0.02)
+    assert without_noise(np.array([median_m]), 0.02)[0] == pytest.approx(radius_m, abs=3e-4)
+
+
+def arc(random, count, first, last, radius_m, centre=(0, 0)):
+    turn = random.uniform(first, last, count)
+    circle = radius_m * np.column_stack([np.cos(turn), np.sin(turn)]) + centre
+    return circle + random.normal(0, 0.002, circle.shape)
+
+
+def test_a_few_points_on_the_far_side_correct_a_flat_near_side():
+    random = np.random.default_rng(1)
+    near, far = arc(random, 400, -0.9, 0.9, 0.115, (-0.015, 0)), arc(random, 30, 1.5, 4.8, 0.1)
+    assert fit_girth(np.vstack([near, far]), 0.11, 0.002)[2] == pytest.approx(0.1, abs=0.002)
+    assert fit_girth(random.uniform(-0.15, 0.15, (400, 2)), 0.11, 0.002)[2] == 0
+
+
+def test_two_shifted_halves_are_two_circles():
+    random = np.random.default_rng(1)
+    halves = [arc(random, 200, k * np.pi, (k + 1) * np.pi, 0.1, (0.04 * k, 0)) for k in (0, 1)]
+    fit, misses_m = fit_two_circles(np.vstack(halves), 0.1, 0.3, 0.0)
+    np.testing.assert_allclose(abs(fit), [0.02, 0, 0.02, 0, 0.1], atol=0.002)
+    assert np.median(misses_m) < 0.002

@@ -1,10 +1,57 @@
+import warnings
+from functools import cache
+
 import numpy as np
+import pandas as pd
 import pytest
 
 from calibrate import InputError, measure, segment
 from calibrate.formats.clouds import is_cloud, read_cloud
 
 pytestmark = pytest.mark.filterwarnings("error::calibrate.errors.InputWarning")
+
+
+@cache
+def quietly_segment(path):
+    with warnings.catch_warnings(action="ignore"):
+        return segment(path)
+
+
+def diameters_cm(tree, rows, heights_m):
+    """The thickest of some cylinders at each height above the stem base."""
+    z = tree.start[0, 2] + np.array(heights_m)[:, None]
+    return 200 * (tree.radius_m * rows * (tree.start[:, 2] <= z) * (tree.end[:, 2] > z)).max(axis=1)
+
+
+@pytest.mark.parametrize("name", ["treels_pine.laz", "treels_spruce.laz"])
+def test_the_stem_follows_the_tape(shared_data, name):
+    tape = pd.read_csv(shared_data / "tables/treels_taped_diameters.csv").query("cloud == @name")
+    tree = quietly_segment(shared_data / "clouds" / name).tree
+    errors_cm = diameters_cm(tree, tree.order == 1, tape.height_m) - tape.diameter_cm
+    assert abs(errors_cm).max() < 1.2
+
+
+def test_the_pines_bare_limbs_are_below_its_crown(shared_data):
+    tree = quietly_segment(shared_data / "clouds/treels_pine.laz").tree
+    assert 11 < measure(tree)["crown_base_m"] < 15
+
+
+@pytest.mark.parametrize(
+    ("name", "dbh_cm", "crown_base_m"), [("oak", 20.7, 6.05), ("spruce", 50.6, 8.85)]
+)
+def test_the_weiser_trees_keep_their_authors_values(shared_data, name, dbh_cm, crown_base_m):
+    result = quietly_segment(shared_data / f"clouds/weiser_{name}.xyz")
+    found = measure(result.tree)
+    assert found["dbh_cm"] == pytest.approx(dbh_cm, rel=0.05)
+    assert found["crown_base_m"] == pytest.approx(crown_base_m, abs=0.7)
+    # The spruce's points are labelled as wood alone below 14.5 m.
+    assert any("may be dead" in each for each in result.quality["warnings"]) == (name == "spruce")
+
+
+def test_a_noisy_fork_in_leaf_has_both_leaders(shared_data):
+    tree = quietly_segment(shared_data / "clouds/arbor_forked.laz").tree
+    assert diameters_cm(tree, tree.order == 1, [2.5, 3.5]) == pytest.approx(15, abs=1.5)
+    assert diameters_cm(tree, tree.order == 2, [2.5, 3.5]) == pytest.approx(9, abs=1.5)
 
 
 @pytest.mark.parametrize(
@@ -17,7 +64,9 @@ pytestmark = pytest.mark.filterwarnings("error::calibrate.errors.InputWarning")
     ],
 )
 def test_known_trees(shared_data, name, height_m, dbh_cm, volume_l, peer_fit, in_needle):
-    result = segment(shared_data / "clouds" / name)
+    result = quietly_segment(shared_data / "clouds" / name)
+    is_cut = any("edge of the cloud" in message for message in result.quality["warnings"])
+    assert is_cut == name.startswith("treels") and (is_cut or not result.quality["warnings"])
     found = measure(result.tree)
     assert found["height_m"] == pytest.approx(height_m, rel=0.05)
     assert dbh_cm[0] <= found["dbh_cm"] <= dbh_cm[1]
