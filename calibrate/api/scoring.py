@@ -9,7 +9,7 @@ import numpy as np
 
 from calibrate.errors import InputError, blaming, unknown_name, warn
 from calibrate.formats.parameter_sets import ParameterSet
-from calibrate.formats.trees import read_tree
+from calibrate.formats.trees import read_pair, read_tree
 from calibrate.loss.comparison import Comparison, Observer
 from calibrate.loss.density import Density
 from calibrate.loss.targets import Target, tree_values
@@ -22,9 +22,31 @@ ORDERS = ("given", "longest-path")
 Weights = str | Mapping[str, float]
 
 
-def measure(tree: Tree | str | Path) -> dict[str, Any]:
-    """Height, DBH, crown, needles, volume and length by order; None where unknown."""
-    return measurements.measure(_as_tree(tree))
+def measure(
+    tree: Tree | str | Path, *, model: int | None = None, units: str | None = None
+) -> dict[str, Any]:
+    """Measure a tree's height, DBH, crown, needles, volume and length by order.
+
+    Parameters
+    ----------
+    tree : a Tree, or a file in any tree format
+    model : which of several models or trees in the file, from 1
+    units : the file's unit of length, such as "cm", where it is not the metre
+
+    Returns
+    -------
+    The measurements by name; None where one is unknown.
+
+    Examples
+    --------
+    >>> import calibrate
+    >>> pole = calibrate.Tree.from_columns(
+    ...     parent=[-1], order=1, start=[0, 0, 0], axis=[0, 0, 1], length_m=3, radius_m=0.05
+    ... )
+    >>> calibrate.measure(pole)["dbh_cm"]
+    10.0
+    """
+    return measurements.measure(_as_tree(tree, model, units))
 
 
 def tree_loss(
@@ -35,18 +57,38 @@ def tree_loss(
     density: str = "rings",
     density_sigma_m: float = 0.3,
     orders: str = "given",
+    model: int | tuple[int | None, int | None] | None = None,
+    units: str | tuple[str | None, str | None] | None = None,
 ) -> dict[str, float | None]:
     """The weighted terms of Eq. 12 between two trees, and their `total`.
 
-    A term is None, and left out of the total, if the needles that it needs are unknown.
-    `orders="longest-path"` renumbers both trees' branches as a scan sees them.
+    Parameters
+    ----------
+    tree, target : each a Tree, or a file in any tree format
+    weights : "standard", "size", "crown", or a weight for each term
+    density, density_sigma_m : "rings" smoothed by so much, or "voxel" for the literal form
+    orders : "longest-path" renumbers both trees' branches as a scan sees them
+    model, units : as for `read_tree`; one value for both files, or a pair
+
+    Returns
+    -------
+    The terms by name. One is None, and left out of the total, if it needs unknown needles.
+
+    Examples
+    --------
+    >>> import calibrate
+    >>> pole = calibrate.Tree.from_columns(
+    ...     parent=[-1], order=1, start=[0, 0, 0], axis=[0, 0, 1], length_m=3, radius_m=0.05
+    ... )
+    >>> calibrate.tree_loss(pole, pole)["total"]
+    0.0
     """
     term_weights = _fixed(weights)
     if density not in ("rings", "voxel") or not 0 <= density_sigma_m <= 10:
         raise InputError("density is rings or voxel, and its sigma is from 0 to 10 m")
     if orders not in ORDERS:
         raise InputError(unknown_name("orders", orders, ORDERS))
-    scored, reference = _as_tree(tree), _as_tree(target)
+    scored, reference = read_pair((tree, target), model, units)
     if np.isnan(scored.needle_area_m2).all():
         reference = replace(reference, needle_area_m2=np.full(len(reference), np.nan))
     goal = Target(
@@ -119,8 +161,10 @@ def score(
     return _weighted(squares, term_weights) | {"status": found.status}
 
 
-def _as_tree(tree: Tree | str | Path) -> Tree:
-    return tree if isinstance(tree, Tree) else read_tree(Path(tree))
+def _as_tree(tree: Tree | str | Path, model: int | None, units: str | None) -> Tree:
+    if isinstance(tree, Tree) and (model or units):
+        raise InputError("model and units are for a file; a Tree is one tree, in metres")
+    return tree if isinstance(tree, Tree) else read_tree(Path(tree), model=model, units=units)
 
 
 def _fixed(weights: Weights) -> dict[str, float]:

@@ -14,9 +14,9 @@ def read_tree(
 
     Parameters
     ----------
-    path : our CSV; a TreeQSM, SimpleForest, aRchi, rTwig or PyTLidar model; LIGNUM XML; an
-        OpenAlea MTG; or a table of id, parent, start, end and radius
-    model : which of several in the file, from 1; by default the optimal one or else the first
+    path : our CSV; a TreeQSM, SimpleForest, aRchi, rTwig, PyTLidar, raycloudtools or Sylva model;
+        LIGNUM XML; an OpenAlea MTG; or a table of id, parent, start, end and radius
+    model : which model or tree of the file, from 1; by default the optimal one or else the first
     units : the file's unit of length, such as "cm", where it is not the metre
     needles : give a bare model the needles of a Scots pine, by the shoot allometry
     """

@@ -7,6 +7,7 @@ import typer
 
 import calibrate
 from calibrate.cli.application import app
+from calibrate.cli.options import Model, Units
 from calibrate.errors import InputError
 
 
@@ -19,12 +20,8 @@ def convert(
             metavar="OUT", help="Ends in .csv, .mat (TreeQSM), .xml (LIGNUM), .mtg, .ply or .obj."
         ),
     ],
-    model: Annotated[
-        int | None, typer.Option(help="Which of several models in the file, from 1.")
-    ] = None,
-    units: Annotated[
-        str | None, typer.Option(help="The unit of length of IN, if not m: cm or mm.")
-    ] = None,
+    model: Model = None,
+    units: Units = None,
     needles: Annotated[
         bool, typer.Option("--needles", help="Add Scots pine needles to a bare model.")
     ] = False,

@@ -17,6 +17,8 @@ Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Use the workers of this dask.distributed scheduler."),
 ]
+Model = Annotated[int | None, typer.Option(help="Which of a file's models or trees, from 1.")]
+Units = Annotated[str | None, typer.Option(help="The file's unit of length, if not m: cm or mm.")]
 Rules = Annotated[str | None, typer.Option(help="For example ebh+budview+boost.")]
 Settings = Annotated[
     list[str] | None,

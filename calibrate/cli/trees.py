@@ -8,7 +8,7 @@ import typer
 import calibrate
 from calibrate.cli import options
 from calibrate.cli.application import app
-from calibrate.cli.options import AsJson, parse_settings, print_values
+from calibrate.cli.options import AsJson, Model, Units, parse_settings, print_values
 
 TreeFile = Annotated[Path, typer.Argument(help="A tree in any format.")]
 _WEIGHTS_HELP = "standard, size, crown, or your own as LH=0.1,LA=0.002."
@@ -23,9 +23,11 @@ def _age(text: str | None) -> float | str | None:
 
 
 @app.command()
-def measure(tree: TreeFile, as_json: AsJson = False) -> None:
+def measure(
+    tree: TreeFile, model: Model = None, units: Units = None, as_json: AsJson = False
+) -> None:
     """Measure a tree."""
-    print_values(calibrate.measure(tree), as_json)
+    print_values(calibrate.measure(tree, model=model, units=units), as_json)
 
 
 @app.command()
@@ -38,6 +40,10 @@ def loss(
     orders: Annotated[
         str, typer.Option(help="given, or longest-path for a scan's tree.")
     ] = "given",
+    model: Model = None,
+    units: Units = None,
+    target_model: Annotated[int | None, typer.Option(help="Where the target's differs.")] = None,
+    target_units: Annotated[str | None, typer.Option(help="Where the target's differ.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Give the terms of the loss between two trees."""
@@ -48,6 +54,8 @@ def loss(
         density=density,
         density_sigma_m=sigma,
         orders=orders,
+        model=model if target_model is None else (model, target_model),
+        units=units if target_units is None else (units, target_units),
     )
     print_values(terms, as_json)
 

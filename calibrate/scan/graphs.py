@@ -82,7 +82,8 @@ def _push(keys: Floats, things: Integers, size: int, key: float, thing: Supports
 
 @inlined
 def _rise(keys: Floats, things: Integers, place: int, key: float, thing: SupportsIndex) -> None:
-    while place and key < keys[above := (place - 1) >> 1]:
+    while place and key < keys[(place - 1) >> 1]:
+        above = (place - 1) >> 1
         keys[place], things[place], place = keys[above], things[above], above
     keys[place], things[place] = key, thing
 
@@ -91,7 +92,8 @@ def _rise(keys: Floats, things: Integers, place: int, key: float, thing: Support
 def _pop(keys: Floats, things: Integers, size: int) -> int:
     """Sink the hole at the top to the bottom, and put the last entry into it."""
     place, size = 0, size - 1
-    while (below := 2 * place + 1) < size:
+    while 2 * place + 1 < size:
+        below = 2 * place + 1
         below += keys[below + 1] < keys[below]
         keys[place], things[place], place = keys[below], things[below], below
     _rise(keys, things, place, keys[size], things[size])

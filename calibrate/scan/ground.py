@@ -86,7 +86,9 @@ def find_ground(cover: Cover, foot: Floats, radius_m: float) -> Ground | None:
     offset = cover.patches - [*foot[:2], 0]
     lowest = offset[_lowest_in_cells(offset, side_m)[0]]
     distance_m = np.hypot(lowest[:, 0], lowest[:, 1])
-    around = (distance_m > _FLARE_RADII * radius_m + side_m / 2) & (distance_m < _REACH_M + radius_m)
+    around = (distance_m > _FLARE_RADII * radius_m + side_m / 2) & (
+        distance_m < _REACH_M + radius_m
+    )
     terms, height_m, distance_m = _terms(lowest[around]), lowest[around, 2], distance_m[around]
     is_low = height_m < foot[2] + _SUNKEN_FOOT_M + _STEEPEST_SLOPE * distance_m
     if is_low.sum() < _FEWEST_CELLS or (plane := _likeliest_plane(terms, height_m, is_low)) is None:

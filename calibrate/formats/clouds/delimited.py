@@ -209,7 +209,7 @@ def _read_head(path: Path) -> _Head:
     above = [line.strip("\ufeff ") for line in lines[:first] if line.strip("\ufeff \t,;")]
     names, columns = _header(above, delimiter)
     # A remark may use a table's words too, but it does not have a name for every column.
-    is_header = len(names) >= len(rows[0]) - 1
+    is_header = len(names) >= len(rows[0]) - 1 or "parent_id" in names  # A row may be a tree.
     if (is_header and _TABLE_WORDS.search(" ".join(names))) or _has_axes(rows, comma):
         raise InputError(
             f"{path}: is a table of cylinders or measurements, not a point cloud; give a scan"

@@ -1,6 +1,7 @@
-"""Cylinder tables: ours, TreeQSM's, SimpleForest's, aRchi's, rTwig's, PyTLidar's and plain ones."""
+"""Cylinder tables: ours, TreeQSM's, SimpleForest's, aRchi's, Sylva's, plain ones and more."""
 
 from collections.abc import Callable
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +10,9 @@ from calibrate.arrays import Floats
 from calibrate.errors import InputError, warn
 from calibrate.formats.sheets import Sheet, read_sheet
 from calibrate.formats.sheets.numbers import is_blank, is_number, to_number
-from calibrate.formats.trees.cylinders import OPTIONAL_COLUMNS, Cylinders
+from calibrate.formats.trees.cylinders import OPTIONAL_COLUMNS, Cylinders, choose_model
 from calibrate.formats.trees.numbering import implied_ids, parent_rows
+from calibrate.formats.trees.several import one_tree
 from calibrate.formats.units import AREA, LENGTH, MASS, TIME, split_header
 
 # The headers of each column, as `name_key` spells them; an earlier one is preferred.
@@ -35,6 +37,8 @@ _HEADERS = {
     }.items()
     for i, x in enumerate("xyz", 1)
 }
+_TREE_HEADERS = ("treeid", "idtree", "tree", "treeno", "treenumber", "treename", "plantid", "plant")
+_TREEGRAPH_HEADERS = {"p1", "p2", "sx", "nbranch"}
 _KNOWN = frozenset(key for keys in _HEADERS.values() for key in keys.split())
 _READ = frozenset(("row", *_HEADERS))
 _ROW_NUMBERS = ("", "x", "x1", "1", "unnamed0", "index", "row", "rownumber", "rowid", "no", "n")
@@ -107,10 +111,11 @@ def holds_cylinders(places: dict[str, int]) -> bool:
     return ("parent" in places and (placed > 0 or "radius" in places)) or placed > 4
 
 
-def read_cylinder_table(path: Path) -> Cylinders:
+def read_cylinder_table(path: Path, model: int | None) -> Cylinders:
     table = read_sheet(path, is_cylinder_header)
     places = places_in(table)
     _require_columns(places, table)
+    tree_rows = _keep_one_tree(table, model)
     for note in table.notes[:5]:
         warn(f"{table.source}: {note}")
     if "id" in places or not all(map(str.isdecimal, table.cells(places.get("row", 0)))):
@@ -135,9 +140,30 @@ def read_cylinder_table(path: Path) -> Cylinders:
                     "correct the header"
                 )
             columns[name] = columns[name] / known[unit]
+    if tree_rows is not None:  # Parents may be counted through the whole table.
+        columns.setdefault("row", np.array(tree_rows, float))
     cylinders = from_columns(columns, table.source, table.place)
     cylinders.in_metres = bool(stated)
-    return cylinders
+    return cylinders if tree_rows else one_tree(cylinders, model)
+
+
+def _repeating_blanks(above: str, cell: str) -> str:
+    return cell or above
+
+
+def _keep_one_tree(table: Sheet, model: int | None) -> list[int] | None:
+    """Where a column names several trees, drop all but one; return which rows were its."""
+    keys = [split_header(name)[0] for name in table.header]
+    place = next((keys.index(key) for key in _TREE_HEADERS if key in keys), None)
+    cells = [] if place is None else table.cells(place)
+    labels = list(accumulate(cells, _repeating_blanks))
+    trees = list(dict.fromkeys(labels))
+    if len(trees) < 2 or len(trees) == len(labels):
+        return None
+    chosen = trees[choose_model(table.source, len(trees), model, kind="trees")]
+    rows = [row for row, label in enumerate(labels) if label == chosen]
+    table.keep(rows)
+    return rows
 
 
 def not_a_tree(source: str) -> InputError:
@@ -151,6 +177,13 @@ def not_a_tree(source: str) -> InputError:
 def _require_columns(places: dict[str, int], table: Sheet) -> None:
     if not holds_cylinders(places):
         raise not_a_tree(table.source)
+    if {
+        split_header(name)[0] for name in table.header
+    } >= _TREEGRAPH_HEADERS and "parent" not in places:
+        raise InputError(
+            f"{table.source}: is a TreeGraph table, which links nodes (p1, p2) and not cylinders, "
+            "and is not read; add the columns id and parent, or segment the scan with calibrate"
+        )
     by_axis = any(name.startswith("axis") for name in places) and "end_z" not in places
     needed = [
         "parent",

@@ -16,6 +16,10 @@ OPTIONAL_COLUMNS = ("needle_area_m2", "needle_mass_kg", "age")
 _TALLEST_TREE_M = 130.0
 
 
+class OnlyOneModel(InputError):
+    """A later model was asked of a file that holds one."""
+
+
 @dataclass(kw_only=True)
 class Cylinders:
     """Columns in the file's row order and unit of length, not yet checked.
@@ -122,23 +126,20 @@ class Cylinders:
         if not self.in_metres:
             far |= start[:, 2] - start[:, 2].min() > _TALLEST_TREE_M
         self.refuse(far, start, f"the start ({{}}) is too far from the rest for one tree{mend}")
-        if len(radius) > 20 and 4 * radius.max() > np.ptp(start, axis=0).max():
-            warn(
-                f"{self.source}: the diameters are large for the coordinates; "
-                "are both in the same unit?"
-            )
 
 
-def choose_model(source: str, count: int, model: int | None, optimal: int | None = None) -> int:
+def choose_model(
+    source: str, count: int, model: int | None, optimal: int | None = None, kind: str = "models"
+) -> int:
     """Which of a file's models to read, from 0. Says so when the user has not chosen."""
     if model is not None:
         if not 1 <= model <= count:
-            raise InputError(
+            raise (InputError if count > 1 else OnlyOneModel)(
                 f"{source}: has no model {model}; "
                 + (f"choose from 1 to {count}" if count > 1 else "it holds only one")
             )
         return model - 1
     if count > 1:
         taken = "the first" if optimal is None else f"the optimal one, number {optimal + 1}"
-        warn(f"{source}: holds {count} models; took {taken}. Choose another by its model number")
+        warn(f"{source}: holds {count} {kind}; took {taken}. Choose another by its model number")
     return optimal or 0

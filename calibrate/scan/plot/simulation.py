@@ -9,6 +9,7 @@ import numpy as np
 from calibrate.arrays import Floats, Integers
 from calibrate.errors import InputError
 from calibrate.formats.clouds.open3d_library import load_open3d
+from calibrate.scan.dead_limbs import with_dead_limbs
 from calibrate.scan.scanner import RAY_LIMIT, ScanSettings, _needle_mesh, _rays, _wood_mesh
 from calibrate.tree.table import Tree
 
@@ -45,6 +46,10 @@ def scan_stand(trees: Sequence[Tree], settings: ScanSettings) -> tuple[Floats, I
     feet = np.array([tree.start[0] for tree in trees])
     if len(np.unique(feet, axis=0)) < len(feet):
         raise InputError("scan: some trees stand on the same spot; give a spacing to plant them")
+    if settings.beam_m:
+        raise InputError(
+            "scan: a wide beam is simulated for one tree only; leave it out for a plot"
+        )
     step = math.radians(settings.step_deg)
     azimuths = np.arange(0, 2 * math.pi, step)
     elevations = np.radians(np.arange(_LOWEST_DEG, 90, settings.step_deg))
@@ -63,6 +68,7 @@ def scan_stand(trees: Sequence[Tree], settings: ScanSettings) -> tuple[Floats, I
         owners.append(owner)
 
     for number, tree in enumerate(trees, 1):
+        tree = with_dead_limbs(tree, random) if settings.dead_limbs else tree
         add(number, *_wood_mesh(tree, tree.start - middle))
         if settings.needles and (tree.needle_area_m2 > 0).any():
             add(number, *_needle_mesh(tree, tree.start - middle, random))
