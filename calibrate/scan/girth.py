@@ -7,7 +7,7 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.compiled import kernel
-from calibrate.scan.fitting import SECTORS, band_m, filled_sectors, sector_of, solve
+from calibrate.scan.fitting import BARK_BANDS, OUTER_BANDS, SECTORS, band_m, filled_sectors, sector_of, solve
 from calibrate.scan.grid import Grid, in_ball
 from calibrate.scan.threads import in_parts
 from calibrate.scan.vectors import Vector, dot, frame, minus, moved, put, row, unit
@@ -17,6 +17,7 @@ THINNEST_RADIUS_M = 0.03  # Below it, needles can hide a shoot well enough to se
 _ENOUGH_POINTS = 150  # A section grows longer until it has so many.
 _POINT_LIMIT = 600
 _LONGEST_HALF_M = 0.3
+_LONGEST_UNCLEAR_M = 1.5
 _FEWEST_POINTS = 12
 _FEWEST_SECTORS = 5.0
 _ITERATIONS = 10
@@ -57,8 +58,12 @@ def measure_girths(
         return np.interp(stations, chosen[clear], values[clear])
 
     is_below_last = stations <= chosen[clear][-1]
-    moves = np.column_stack([spread(along) for along in shift.T]) * is_below_last[:, None]
-    radius_m = np.where(is_below_last, spread(fitted_m), radius_m)
+    # Across a long unclear stretch, the stem may taper in any way, so it keeps its first fit.
+    after = np.searchsorted(chosen[clear], stations).clip(max=clear.sum() - 1)
+    gap_m = step_m * np.diff(chosen[clear], prepend=0)[after]
+    is_refitted = is_below_last & (gap_m <= _LONGEST_UNCLEAR_M + 2 * radius_m)
+    moves = np.column_stack([spread(along) for along in shift.T]) * is_refitted[:, None]
+    radius_m = np.where(is_refitted, spread(fitted_m), radius_m)
     return Girths(centre + moves, radius_m, is_below_last)
 
 
@@ -121,7 +126,6 @@ def fit_girth(places: Floats, radius_m: float, noise_m: float) -> tuple[float, f
     x = y = 0.0
     outer_m, reach = _first_tolerance_m(radius_m, noise_m), 1.0
     sums, system = np.empty((SECTORS, 3, 4)), np.empty((3, 4))
-    on = off = 0
     for _ in range(_ITERATIONS):
         bark_m = max(_BARK_DEVIATIONS * noise_m, _BARK_SHARE * radius_m, _BARK_M)
         outer_m = max(_NARROWING * outer_m, bark_m)
@@ -130,7 +134,7 @@ def fit_girth(places: Floats, radius_m: float, noise_m: float) -> tuple[float, f
             u, v = places[k, 0] - x, places[k, 1] - y
             distance_m = math.sqrt(u * u + v * v) + 1e-12
             miss_m = distance_m - radius_m
-            on += abs(miss_m) < bark_m * 2 / 3
+            on += abs(miss_m) < bark_m / BARK_BANDS
             off += miss_m < 2 * bark_m
             share = miss_m / (outer_m * (reach if miss_m < 0 else 1.0))
             if abs(share) < 1:
@@ -151,9 +155,15 @@ def fit_girth(places: Floats, radius_m: float, noise_m: float) -> tuple[float, f
                     )
         solve(system)
         x, y, radius_m = x + system[0, 3], y + system[1, 3], radius_m + system[2, 3]
+    # Higher up, sway blurs the bark beyond the noise, so here the whole band counts as bark.
+    band = band_m(radius_m, noise_m)
+    on = off = 0
+    for k in range(len(places)):
+        miss_m = math.hypot(places[k, 0] - x, places[k, 1] - y) - radius_m
+        on, off = on + (abs(miss_m) < band), off + (miss_m < OUTER_BANDS * band)
     is_clear = (
         on >= _FEWEST_POINTS
-        and off < _HIDDEN_SHARE * on
+        and off - on < _HIDDEN_SHARE * on
         and filled_sectors(sums[:, 2, 2]) > _FEWEST_SECTORS
     )
     return x, y, radius_m if is_clear else 0.0

@@ -34,6 +34,7 @@ _TUFT_SHARE = 0.6  # of the last step, by which a tip may be drawn in
 # A hidden stem's radius goes as a power of the distance to its tip (Ormerod 1973).
 _TAPER_POWERS = (0.7, 1.5)  # from nearly a paraboloid, past a cone, to a neiloid
 _SHOOT_SHARE = 0.7  # A short ring thinner than this share of that is a shoot beside the stem.
+_IN_CROWN_SHARE = 0.75  # Where the stem bears less of the tree than this, limbs surround it.
 _FEWEST_FOR_TAPER = 10  # stations
 
 
@@ -96,8 +97,10 @@ def _stem_in_foliage(
     station = np.arange(len(solid))
     solid = solid & (seen_m > 0)
     if girdled := girdled_stations(skeleton, stem):
-        # Where the girth was unclear, a wide ring is the limbs round the stem.
-        solid &= (station < girdled) | (station >= len(stem.centre)) | (seen_m < THINNEST_RADIUS_M)
+        # Where the girth was unclear within the crown, a wide ring is the limbs round the stem.
+        is_unclear = (station >= girdled) & (station < len(stem.centre))
+        in_crown = pipe_m**2 < _IN_CROWN_SHARE * pipe_m[0] ** 2
+        solid &= ~(is_unclear & in_crown & (seen_m >= THINNEST_RADIUS_M))
     sure = solid & (long | (station < girdled))
     if not sure.any():
         return solid, pipe_m
