@@ -1,10 +1,12 @@
-"""Errors of `calibrate segment` on virtual scans of simulated trees, as the scans get sparser.
+"""Errors of `calibrate segment` on virtual scans of simulated trees, sparse or with dead limbs.
 
 python benchmarks/segment_truth.py
 """
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,11 @@ TREES = (
     ("lignum+boost", 18),
 )
 STEPS_DEG = (0.04, 0.08, 0.16, 0.32)
+FOREST_SCANNERS = (
+    {"step_deg": 0.08},
+    {"step_deg": 0.08, "beam_m": 0.004},
+    {"step_deg": 0.16, "beam_m": 0.008, "noise_m": 0.005},
+)
 RELATIVE = ("height_m", "dbh_cm", "volume_l", "crown_radius_m", "needle_area_m2")
 
 
@@ -42,16 +49,37 @@ def errors(tree: calibrate.Tree, step_deg: float, needles: bool, seed: int) -> d
     return row
 
 
+def dead_limb_errors(tree: calibrate.Tree, scanner: dict[str, Any], seed: int) -> dict[str, float]:
+    result = calibrate.segment(calibrate.scan_tree(tree, dead_limbs=True, seed=seed, **scanner))
+    true, seen = calibrate.measure(tree), calibrate.measure(result.tree)
+    whorls_m = np.unique(tree.start[tree.order == 1, 2].round(3))
+    whorls = [abs(whorls_m - each["crown_base_m"]).argmin() for each in (seen, true)]
+    return {
+        "crown base m": seen["crown_base_m"] - true["crown_base_m"],
+        "crown base whorls": whorls[0] - whorls[1],
+        "needle_area_m2 %": 100 * (seen["needle_area_m2"] / true["needle_area_m2"] - 1),
+        "warned": float(bool(result.quality["warnings"])),
+    }
+
+
+def show(title: str, rows: Iterable[dict[str, float]]) -> None:
+    table = pd.DataFrame(rows)
+    worst = table.apply(lambda column: column[column.abs().idxmax()])
+    summary = pd.DataFrame({"mean": table.mean(), "worst": worst}).T
+    print(f"\nSimulated, {title}\n{summary.round(3).to_string()}", flush=True)
+
+
 def main() -> None:
     warnings.simplefilter("ignore", calibrate.InputWarning)
     trees = [calibrate.simulate(rules=rules, years=years).tree for rules, years in TREES]
     for needles in (False, True):
         for step_deg in STEPS_DEG:
-            table = pd.DataFrame(errors(t, step_deg, needles, i) for i, t in enumerate(trees))
-            worst = table.apply(lambda column: column[column.abs().idxmax()])
-            print(f"\nSimulated, {'in needle' if needles else 'bare'}, {step_deg} degrees")
-            summary = pd.DataFrame({"mean": table.mean(), "worst": worst}).T
-            print(summary.round(3).to_string(), flush=True)
+            title = f"{'in needle' if needles else 'bare'}, {step_deg} degrees"
+            show(title, (errors(t, step_deg, needles, i) for i, t in enumerate(trees)))
+    risen = [tree for tree in trees if calibrate.measure(tree)["crown_base_m"] > 1]
+    for scanner in FOREST_SCANNERS:
+        rows = (dead_limb_errors(tree, scanner, i) for i, tree in enumerate(risen))
+        show(f"{len(risen)} pines with dead limbs, {scanner}", rows)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ _SHOOT_STATIONS = 5  # either side, over which a shoot's width is evened out
 
 # A ring of bark
 _RING_MEMORY = 4  # stations for which one ring is the guess for the next
-_FRESH_TRY_STATIONS = 3  # Without a guess, one is sought at every third station.
+_FRESH_TRY_STATIONS = 2  # Without a guess, one is sought at every second station.
 _THINNEST_RING_STEPS = 0.5  # A narrower slice is too thin to show a hole.
 _RING_HALF_RADII, _RING_HALF_STEPS = 1.5, 2.0
 _STIFFNESS_POINTS = 0.5

@@ -7,7 +7,15 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.compiled import kernel
-from calibrate.scan.fitting import BARK_BANDS, OUTER_BANDS, SECTORS, band_m, filled_sectors, sector_of, solve
+from calibrate.scan.fitting import (
+    BARK_BANDS,
+    OUTER_BANDS,
+    SECTORS,
+    band_m,
+    filled_sectors,
+    sector_of,
+    solve,
+)
 from calibrate.scan.grid import Grid, in_ball
 from calibrate.scan.threads import in_parts
 from calibrate.scan.vectors import Vector, dot, frame, minus, moved, put, row, unit

@@ -16,6 +16,7 @@ from calibrate.tree.table import Tree
 
 _LONGEST_M = 0.5
 _RADIUS_CHANGE_SHARE, _RADIUS_CHANGE_M = 0.08, 0.002  # along one cylinder, the sum of these
+_STEM_CHANGE_SHARE = 0.02  # The stem is held closer, since DBH is read from one of its cylinders.
 # How far a cylinder may be from its stations: so many steps, radii and sleeves of needles together
 _BEND_STEPS, _BEND_RADII, _BEND_SLEEVES = 0.2, 0.03, 0.2
 _WHORL_DEPTH_M = 0.06  # or the parent's diameter, if that is less
@@ -162,6 +163,7 @@ def _divide(
             chord = minus(row(centre, i), row(centre, base))
             change_m = abs(radius_m[i] - radius_m[first[current]])
             is_even = change_m < _RADIUS_CHANGE_SHARE * radius_m[i] + _RADIUS_CHANGE_M
+            is_even &= order[i] > 1 or change_m < _STEM_CHANGE_SHARE * radius_m[i]
             goes_on = is_even and norm(chord) < _LONGEST_M
             while goes_on and before != base:
                 offset = minus(row(centre, before), row(centre, base))
