@@ -30,19 +30,26 @@ def segment_plot(
 
     Parameters
     ----------
-    scan : a LAS, LAZ, PLY, PCD, E57, PTX, PTS or text file, or an (n, 3) array; z points up
-    out : a folder for each tree's files, `NAME-trees.csv`, `NAME-labelled.laz` and the map
-        `NAME.png`; only for a file. Run again, it keeps the trees that are finished
-    labels : the column that numbers the trees already; by default `treeID` if there is one.
-        "none" finds the trees whatever the file holds
-    units, needles, allometry : as for `segment`
-    jobs : trees at a time; by default as many as cores and memory allow
-    overwrite : allow replacing the results of another scan of the same name
+    scan
+        A LAS, LAZ, PLY, PCD, E57, PTX, PTS or text file, or an (n, 3) array; z points up.
+    out
+        A folder for each tree's files, `NAME-trees.csv`, `NAME-labelled.laz` and the map
+        `NAME.png`; only for a file. Run again, it keeps the trees that are finished.
+    labels
+        The column that numbers the trees already; by default `treeID` if there is one. "none" finds
+        the trees whatever the file holds.
+    units, needles, allometry
+        As for `segment`.
+    jobs
+        Trees at a time; by default as many as cores and memory allow.
+    overwrite
+        Allow replacing the results of another scan of the same name.
 
     Returns
     -------
-    A row for each tree, as in `NAME-trees.csv`. A tree that failed has its reason under `error`.
-    `attrs` describes the plot, with `area_m2` and `density_per_ha`.
+    pd.DataFrame
+        A row for each tree, as in `NAME-trees.csv`. A tree that failed has its reason under
+        `error`. `attrs` describes the plot, with `area_m2` and `density_per_ha`.
 
     Examples
     --------

@@ -29,16 +29,34 @@ def segment(
     allometry: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> Segmentation:
-    """Turn a laser scan of one tree into cylinders. The result has `tree` and `quality`.
+    """Turn a laser scan of one tree into cylinders.
 
     Parameters
     ----------
-    scan : a LAS, LAZ, PLY, PCD, E57, PTX, PTS or text file, or an (n, 3) array; z points up
-    out : a folder for `NAME.csv`, `NAME.png` and `NAME.json`; only for a file
-    units : of the scan's coordinates; by default what the file states, or else metres
-    needles : "auto" tells a tree in needle from a bare one; "yes" and "no" decide for it
-    allometry : any of `mass_kg_per_m`, `area_m2_per_kg` and `scale_to_repola`
-    overwrite : allow replacing the results of another scan of the same name
+    scan
+        A LAS, LAZ, PLY, PCD, E57, PTX, PTS or text file, or an (n, 3) array; z points up.
+    out
+        A folder for `NAME.csv`, `NAME.png` and `NAME.json`; only for a file.
+    units
+        Of the scan's coordinates; by default what the file states, or else metres.
+    needles
+        "auto" tells a tree in needle from a bare one; "yes" and "no" decide for it.
+    allometry
+        Any of `mass_kg_per_m`, `area_m2_per_kg` and `scale_to_repola`.
+    overwrite
+        Allow replacing the results of another scan of the same name.
+
+    Returns
+    -------
+    Segmentation
+        The cylinders as `tree`, and how far to trust them as `quality`.
+
+    Examples
+    --------
+    >>> import calibrate
+    >>> cloud = calibrate.scan_tree(calibrate.simulate(years=6).tree, step_deg=0.15)  # simulated
+    >>> round(calibrate.measure(calibrate.segment(cloud).tree)["height_m"])
+    2
     """
     settings = Settings.checked(units, needles, allometry)
     if not isinstance(scan, str | Path):
@@ -78,21 +96,36 @@ def scan_tree(
 
     Parameters
     ----------
-    tree : a Tree, or a file in any tree format; a list of them makes a plot
-    out : a .laz, .las, .ply, .xyz, .txt or .csv file, which is labelled as simulated
-    positions : scanners, evenly spaced round the stem; in a plot, one is in the middle
-    distance_m : their mean distance from it; they stand from 25% nearer to 25% farther
-    step_deg : angle between neighbouring rays
-    noise_m : standard deviation of the range
-    needles : False scans the bare wood
-    ground : add level ground round the stem
-    spacing_m : plant the trees in rough rows this far apart; else each stands where it is
-    beam_m : the diameter of the beam at the tree
-    dead_limbs : keep bare limbs on the stem below the crown, as a pine in a forest does
+    tree
+        A Tree, or a file in any tree format; a list of them makes a plot.
+    out
+        A .laz, .las, .ply, .xyz, .txt or .csv file, which is labelled as simulated.
+    positions
+        Scanners, evenly spaced round the stem; in a plot, one is in the middle.
+    distance_m
+        Their mean distance from it; they stand from 25% nearer to 25% farther.
+    step_deg
+        Angle between neighbouring rays.
+    noise_m
+        Standard deviation of the range.
+    needles
+        False scans the bare wood.
+    ground
+        Add level ground round the stem.
+    seed
+        Starts the random numbers.
+    spacing_m
+        Plant the trees in rough rows this far apart; else each stands where it is.
+    beam_m
+        The diameter of the beam at the tree.
+    dead_limbs
+        Keep bare limbs on the stem below the crown, as a pine in a forest does.
 
     Returns
     -------
-    The points. A plot's .laz or .las file also numbers each one's tree, in the column `true_tree`.
+    Floats
+        The points. A plot's .laz or .las file also numbers each one's tree, in the column
+        `true_tree`.
 
     Examples
     --------

@@ -14,11 +14,28 @@ def read_tree(
 
     Parameters
     ----------
-    path : our CSV; a TreeQSM, SimpleForest, aRchi, rTwig, PyTLidar, raycloudtools or Sylva model;
-        LIGNUM XML; an OpenAlea MTG; or a table of id, parent, start, end and radius
-    model : which model or tree of the file, from 1; by default the optimal one or else the first
-    units : the file's unit of length, such as "cm", where it is not the metre
-    needles : give a bare model the needles of a Scots pine, by the shoot allometry
+    path
+        Our CSV; a TreeQSM, SimpleForest, aRchi, rTwig, PyTLidar, raycloudtools or Sylva model;
+        LIGNUM XML; an OpenAlea MTG; or a table of id, parent, start, end and radius.
+    model
+        Which model or tree of the file, from 1; by default the optimal one or else the first.
+    units
+        The file's unit of length, such as "cm", where it is not the metre.
+    needles
+        Give a bare model the needles of a Scots pine, by the shoot allometry.
+
+    Returns
+    -------
+    Tree
+        The tree, in metres.
+
+    Examples
+    --------
+    >>> import calibrate, pathlib, tempfile
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "pine.csv")
+    >>> calibrate.write_tree(calibrate.simulate(years=2).tree, path)
+    >>> calibrate.read_tree(path)
+    <Tree of 16 segments>
     """
     tree = trees.read_tree(Path(path), model=model, units=units)
     if not needles:
@@ -36,6 +53,23 @@ def write_tree(tree: Tree, path: str | Path, *, format: str | None = None) -> No
 
     Parameters
     ----------
-    format : "csv", "mat" (TreeQSM), "xml" (LIGNUM), "mtg", "ply" or "obj"; by default the suffix
+    tree
+        A measured or simulated tree.
+    path
+        The file to write.
+    format
+        "csv", "mat" (TreeQSM), "xml" (LIGNUM), "mtg", "ply" or "obj"; by default the suffix.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import calibrate, pathlib, tempfile
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "pine.mtg")
+    >>> calibrate.write_tree(calibrate.simulate(years=2).tree, path)
+    >>> calibrate.read_tree(path)
+    <Tree of 16 segments>
     """
     trees.write_tree(tree, Path(path), format=format)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from calibrate import notebook
 from calibrate.arrays import Flags, Floats
 from calibrate.errors import InputError, unknown_name, warn
 from calibrate.formats.clouds import is_simulated, read_cloud
@@ -39,11 +40,16 @@ class Segmentation:
 
     Attributes
     ----------
-    tree : the cylinders, in the cloud's coordinates and in metres
-    quality : how far to trust them; ready for JSON
-    preview : an even share of the cloud, enough for a picture
-    is_removed : which points of the preview were left out, such as ground and undergrowth
-    is_foliage : which of them were taken for needles or leaves
+    tree
+        The cylinders, in the cloud's coordinates and in metres.
+    quality
+        How far to trust them; ready for JSON.
+    preview
+        An even share of the cloud, enough for a picture.
+    is_removed
+        Which points of the preview were left out, such as ground and undergrowth.
+    is_foliage
+        Which of them were taken for needles or leaves.
     """
 
     tree: Tree
@@ -51,6 +57,13 @@ class Segmentation:
     preview: Floats = field(repr=False)
     is_removed: Flags | None = field(default=None, repr=False)
     is_foliage: Flags | None = field(default=None, repr=False)
+
+    def _repr_html_(self) -> str:
+        scan = "a simulated scan" if self.quality.get("simulated") else "a scan"
+        share = self.quality["explained_share"]
+        title = f"Cylinders from {scan}. They pass within 2 cm of {share:.0%} of its points."
+        warnings = (f"Warning: {text}" for text in self.quality["warnings"])
+        return notebook.paragraph(title) + notebook.bullets(warnings) + self.tree._repr_html_()
 
 
 def check_needles(needles: str) -> None:
