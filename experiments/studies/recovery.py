@@ -21,7 +21,7 @@ from calibrate.models.registry import find_model
 
 MODEL = find_model("lignum")
 ELONGATIONS = ("lignum", "vigor", "ebh")
-AGES = (8, 10, 12, 14, 16, 19, 22, 25)
+AGES = (8, 10, 12, 14, 17, 25)
 SITES, DENSITIES, EXTINCTIONS = (0.0005, 0.0009), (2000, 12_000), (0.1, 0.25)
 SAMPLE_TREES = 10
 # Standard deviations of logarithms: what a tree's size does to each measurement, and the rest.
@@ -32,7 +32,7 @@ SCATTER = {
     "crown_radius_m": (0.15, 0.12),
     "needle_mass_kg": (0.42, 0.22),
 }
-SLOWEST_GROWTH_M, MOST_SEGMENTS = 0.2, 5000
+SLOWEST_GROWTH_M, MOST_SEGMENTS = 0.2, 3000
 
 
 class Rejected(Exception):
