@@ -94,7 +94,7 @@ def real_halves(folder: Path, table: Path, jobs: int | None) -> None:
     for seed in range(1, 6):
         shuffled = trees.sample(frac=1, random_state=seed).sort_values("stand", kind="stable")
         for half in (0, 1):
-            own, search = shuffled.iloc[half::2], {"replicates": 2}
+            own, search = shuffled.iloc[half::2], {"replicates": 2, "descents": 1}
             ranking = run(folder / f"{seed}-{half}", own, jobs, search=search, **experiment).ranking
             chances = [
                 f"{row.rules}{'*' * row.among_best} {row.chance_best:.0%}"

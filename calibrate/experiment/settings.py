@@ -105,6 +105,7 @@ class SearchSettings(_Table):
     replicates: int = Field(default=3, ge=1, le=1000)
     seed: int = Field(default=1, ge=0)
     population: int | None = Field(default=None, ge=1, le=10_000)
+    descents: int = Field(default=2, ge=1, le=1000)
     seeds: int = Field(default=1, ge=1, le=1000)
     time_limit_s: float | None = Field(default=None, gt=0)
     from_start: bool | None = None

@@ -4,6 +4,7 @@ Stands give dozens of residuals in each evaluation, and a method that uses them 
 fewer evaluations than one that sees only their sum. It ends by itself when it has converged.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -55,10 +56,10 @@ class _Archive:
 
 
 def search(problem: Problem, evaluate: Evaluate) -> None:
-    """A smooth descent is quick, so it is repeated from elsewhere for as long as that gains."""
+    """Descend `problem.descents` times. A smooth one is quick, so it is repeated if it gains."""
     random, start, record = np.random.default_rng(problem.seed), problem.start, np.inf
     count = max(_SCOUTS_PER_DIMENSION * problem.dimensions, 2 * _FEWEST_POINTS)
-    while True:
+    for descent in itertools.count(1):
         archive, radius = _Archive(evaluate), _RADIUS_ROUND_A_START
         scouts = [] if start is None else archive.score(start[None])
         while not scouts:
@@ -69,12 +70,10 @@ def search(problem: Problem, evaluate: Evaluate) -> None:
         centre = np.mean([scout.place for scout in scouts[:_SCOUTS_AVERAGED]], axis=0)
         loss, is_smooth = _descend(centre, radius, scouts[0], problem, archive, random)
         problem.stalled()
-        if (
-            not is_smooth
-            or not _EXACT_SHARE * scouts[0].loss < loss < (1 - _LEAST_ROUGH_GAIN) * record
-        ):
+        has_gained = _EXACT_SHARE * scouts[0].loss < loss < (1 - _LEAST_ROUGH_GAIN) * record
+        if descent >= problem.descents and not (is_smooth and has_gained):
             return
-        start, record = None, loss
+        start, record = None, min(loss, record)
 
 
 def _descend(

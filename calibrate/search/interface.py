@@ -20,6 +20,7 @@ class Problem:
     start: Floats | None = None  # a point to try first
     stepwise: tuple[int, ...] = ()  # dimensions along which the loss has no slope
     population: int | None = None  # individuals or chains; None is the method's own choice
+    descents: int = 1  # from different places, for a method that ends by itself
     stalled: Callable[[], None] = lambda: None  # called when a descent can gain no more
 
 

@@ -24,4 +24,4 @@ def find_search(method: str) -> Search:
 def usual_length(method: str, problem: Problem) -> int | None:
     """About how many evaluations a method takes, if it ends by itself."""
     size = (problem.population or problem.dimensions) + 4
-    return _USUAL_ROUNDS * size if method == METHOD_FOR_STANDS else None
+    return _USUAL_ROUNDS * size * problem.descents if method == METHOD_FOR_STANDS else None

@@ -99,7 +99,7 @@ def run_case(folder: Path, truth: str, stands: pd.DataFrame, jobs: int | None) -
         "stands": {},
         "parameters": {"fixed": {"segment_limit": MOST_SEGMENTS}},
         "loss": {"weights": "errors"},
-        "search": {"replicates": 2},
+        "search": {"replicates": 2, "descents": 1},
     }
     path = folder / f"{truth}.toml"
     path.write_text(tomli_w.dumps(experiment))

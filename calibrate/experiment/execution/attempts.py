@@ -174,6 +174,7 @@ def _job(run: Run, key: Key, fold: str, start: Sequence[float] | None, budget: i
         start=None if start is None else space.point_of(start),
         stepwise=tuple(i for i, free in enumerate(space.free) if free.stepwise),
         population=settings.population,
+        descents=1 if key.purpose == CONTINUED else settings.descents,
     )
     search = _Search(settings.method, problem, is_one_try)
     return Job(
