@@ -105,6 +105,8 @@ class ChunkedCloud:
             self._points *= self._unit_m
             if self.column:
                 self._labels = self._as_labels(_read_column(self.path, self.column))
+                if len(self._labels) != len(self._points):
+                    raise InputError(f"{self.name}: not every row has a '{self.column}'; mend it")
         return self._points, self._labels
 
     def _as_labels(self, values: Any) -> Integers:

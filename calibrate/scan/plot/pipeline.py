@@ -187,7 +187,7 @@ def _described(
         signs: list[Doubt] = [doubts.cut_by_edge(is_topped)] * is_cut
         if split:
             stem = split.stems[number - 1]
-            foot, radius_m = stem.foot, stem.radius_m if stem.evidence else None
+            foot, radius_m = stem.foot, stem.radius_m if stem.is_clear else None
             signs += doubts.of_sharing(stem, split.contact_share[number - 1])
         else:
             foot = np.median(centres[centres[:, 2] < centres[:, 2].min() + _FOOT_M], axis=0)

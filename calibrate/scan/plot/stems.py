@@ -38,7 +38,7 @@ _MISSING_TUBE = 0.3
 _HIDDEN_FOOT = 0.7  # for each tube missing above the ground, if the stem is upright
 _HIDDEN_LEANING_FOOT = 15.0  # more, times the square of the sine of the lean: it may be a limb
 _WEIGHED_TUBES = 20  # the lowest, since those high up say little of whether it reaches the ground
-_AMPLE_EVIDENCE = 30.0  # A stem with this much is not followed again.
+_AMPLE_EVIDENCE = 30.0  # A stem with this much is not followed again, and its radius is sure.
 _LEAST_EVIDENCE = 7.0  # 1.2 m of free stem have this much, and so have 4 m among dense branches.
 
 
@@ -48,6 +48,10 @@ class Stem(NamedTuple):
     top_m: float  # how high above its foot it could be followed
     voxels: Integers
     evidence: float  # 0 if the stem was not seen
+
+    @property
+    def is_clear(self) -> bool:
+        return self.evidence > _AMPLE_EVIDENCE
 
 
 def find_stems(
@@ -80,7 +84,7 @@ def _candidates(
             tubes = np.vstack([down[:0:-1], up])
             tries[voxels_on(grid, tubes, side_m, found)] += 1
             if stem := _standing(grid, tubes, terrain, side_m, found):
-                tries[stem.voxels] += _TRIES * (stem.evidence > _AMPLE_EVIDENCE)
+                tries[stem.voxels] += _TRIES * stem.is_clear
                 yield stem
 
 
