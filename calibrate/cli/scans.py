@@ -59,7 +59,7 @@ def segment(
     gc.set_threshold(200_000)
     # Its matrices are tiny, and idle threads would spin on the cores that the kernels want.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from calibrate.scan.start_up import travel_light
+    from calibrate.scan.start_up import skip_tearing_down, travel_light
 
     if labels is not None and not plot:
         raise InputError("--labels numbers the trees of a plot; give --plot too")
@@ -96,6 +96,8 @@ def segment(
         print(f"error: {error}", file=sys.stderr)
     if errors:
         raise typer.Exit(2)
+    if not plot and len(scans) == 1:  # Workers leave things that must be cleared up.
+        skip_tearing_down()
 
 
 @app.command()

@@ -3,16 +3,17 @@
 Pillow draws it, since loading matplotlib and drawing with it is a fifth of the whole command.
 """
 
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageColor, ImageDraw
 
 from calibrate.arrays import Floats
 from calibrate.atomic import replacing
 from calibrate.report.colours import ORDER_COLOURS
+from calibrate.report.lettering import fitted, load_font, round_ticks
+from calibrate.report.strokes import paint_strokes
 from calibrate.scan.pipeline import Segmentation
 from calibrate.tree.table import Tree
 
@@ -20,8 +21,6 @@ _LARGEST_PANEL_PX = np.array([780, 1040])
 _LEFT_PX, _GAP_PX, _RIGHT_PX, _TOP_PX, _BOTTOM_PX = 80, 32, 26, 96, 130
 _TICK_PX = 6
 _LEGEND_LINE_PX = 16
-_CLOSEST_TICKS_PX = 70
-_OVERSAMPLING = 2
 _FADING = 0.55  # the light that each point lets through
 _WOOD, _FOLIAGE, _REMOVED = (40, 40, 40), (0, 135, 45), (215, 60, 170)
 _SPARSE_POINTS = 50_000  # Fewer than this are drawn as larger dots.
@@ -36,7 +35,7 @@ def save_scan_figure(result: Segmentation, path: Path, name: str) -> None:
     width = _LEFT_PX + 2 * view.width + _GAP_PX + _RIGHT_PX
     page = Image.new("RGB", (width, _TOP_PX + view.height + _BOTTOM_PX), "white")
     pen = ImageDraw.Draw(page)
-    pen.font = font = _font(15)
+    pen.font = font = load_font(15)
     for left, panel, title in (
         (_LEFT_PX, _cloud(points, result, view), f"{quality['points']:,} points"),
         (_LEFT_PX + view.width + _GAP_PX, _cylinders(tree, view), f"{len(tree):,} cylinders"),
@@ -51,9 +50,7 @@ def save_scan_figure(result: Segmentation, path: Path, name: str) -> None:
     _draw_legend(pen, width, page.height - 48, kinds | {"left out": _REMOVED})
     _draw_legend(pen, width, page.height - 22, orders)
 
-    heading = "".join(filter(str.isprintable, name)) + " (simulated)" * quality["simulated"]
-    while font.getlength(heading) > width:
-        heading = "…" + heading[2:]
+    heading = fitted(name + " (simulated)" * quality["simulated"], font, width)
     notes = "; see its warnings" if quality["warnings"] else ""
     fit = f"{quality['explained_share']:.1%} of points within 2 cm{notes}"
     for baseline, line in ((24, heading), (46, fit)):
@@ -77,20 +74,7 @@ class _View:
         return (places_m - (self.low_m[0], self.high_m[1])) * (self.px_per_m, -self.px_per_m)
 
     def ticks_m(self, axis: int) -> Floats:
-        least_m = _CLOSEST_TICKS_PX / self.px_per_m
-        steps_m = 10 ** np.floor(np.log10(least_m)) * np.array([1, 2, 5, 10])
-        step_m = steps_m[steps_m >= least_m][0]
-        first, last = np.ceil(self.low_m[axis] / step_m), np.floor(self.high_m[axis] / step_m)
-        return step_m * np.arange(int(first), int(last) + 1)
-
-
-def _font(size_px: int) -> ImageFont.FreeTypeFont:
-    """The typeface of the other figures. Pillow's own has few letters beyond ASCII."""
-    package = find_spec("matplotlib")
-    assert package and package.origin
-    # Given a bare name, Pillow looks among the system's fonts, where distributions move it to.
-    bundled = Path(package.origin).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
-    return ImageFont.truetype(bundled if bundled.exists() else bundled.name, size_px)
+        return round_ticks(self.low_m[axis], self.high_m[axis], self.px_per_m)
 
 
 def _cloud(points_m: Floats, result: Segmentation, view: _View) -> Image.Image:
@@ -116,17 +100,13 @@ def _cloud(points_m: Floats, result: Segmentation, view: _View) -> Image.Image:
 def _cylinders(tree: Tree, view: _View) -> Image.Image:
     """The stem is in front, so that twigs by the thousand do not hide it."""
     start, end = (tree.start - tree.start[0])[:, ::2], (tree.end - tree.start[0])[:, ::2]
-    turn = np.arctan2(tree.axis[:, 2], tree.axis[:, 0])
-    side = np.column_stack([np.sin(turn), -np.cos(turn)]) * tree.radius_m[:, None]
-    corners = np.stack([start - side, start + side, end + side, end - side], axis=1)
-    outlines = (_OVERSAMPLING * view.pixels(corners)).reshape(-1, 8).tolist()
-    shades = (np.minimum(tree.order, len(ORDER_COLOURS)) - 1).tolist()
-    panel = Image.new("RGB", (_OVERSAMPLING * view.width, _OVERSAMPLING * view.height), "white")
-    pen = ImageDraw.Draw(panel)
-    for i in np.argsort(-tree.order, kind="stable"):
-        pen.polygon(outlines[i], ORDER_COLOURS[shades[i]])
-        pen.line(outlines[i], ORDER_COLOURS[shades[i]])  # Filling alone leaves holes in a twig.
-    return panel.reduce(_OVERSAMPLING)
+    palette = np.array([ImageColor.getrgb(colour) for colour in ORDER_COLOURS], float)
+    rows = np.argsort(-tree.order, kind="stable")
+    ends_px = np.hstack([view.pixels(start), view.pixels(end)])[rows]
+    colours = palette[np.minimum(tree.order[rows], len(palette)) - 1]
+    panel = np.full((view.height, view.width, 3), 255, np.uint8)
+    paint_strokes(panel, ends_px, view.px_per_m * tree.radius_m[rows], colours)
+    return Image.fromarray(panel)
 
 
 def _draw_axes(pen: ImageDraw.ImageDraw, view: _View, left: int, title: str) -> None:

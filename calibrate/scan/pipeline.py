@@ -91,12 +91,15 @@ def segment_points(
     needles: str = "auto",
     allometry: ShootAllometry = DEFAULT_ALLOMETRY,
     source: str = "cloud",
+    base_z_m: float | None = None,
 ) -> Segmentation:
     """Segment (n, 3) finite points in metres. `source` names them in messages."""
     check_needles(needles)
     cover = cover_cloud(points, source)
     sample = build_grid(cover.sample, max(_COLUMN_SPACINGS * cover.spacing_m, _NARROWEST_COLUMN_M))
-    stem = find_stem(cover, sample, source)
+    stem = find_stem(
+        cover, sample, source, None if base_z_m is None else base_z_m - cover.origin[2]
+    )
     tracing = grow_skeleton(cover, stem)
     skeleton = tracing.skeleton
     wood = shape_wood(skeleton, measure_sections(skeleton, sample, stem), stem, needles)

@@ -82,9 +82,9 @@ def virtual_scan(tree: Tree, settings: ScanSettings = DEFAULT_SETTINGS) -> Float
         tree = with_dead_limbs(tree, random)
     # Rays are cast in single precision, so the scene is built round the stem base.
     start = tree.start - tree.start[0]
-    meshes = [_wood_mesh(tree, start)]
+    meshes = [wood_mesh(tree, start)]
     if settings.needles and (tree.needle_area_m2 > 0).any():
-        meshes.append(_needle_mesh(tree, start, random))
+        meshes.append(needle_mesh(tree, start, random))
     if settings.ground:
         meshes.append(_ground_mesh())
     scene = open3d.t.geometry.RaycastingScene()
@@ -100,7 +100,7 @@ def virtual_scan(tree: Tree, settings: ScanSettings = DEFAULT_SETTINGS) -> Float
         )
     returns = []
     for origin, sweep in zip(origins, sweeps, strict=True):
-        for rays in _rays(origin, *sweep):
+        for rays in rays_from(origin, *sweep):
             range_m = _ranges_m(scene, rays, settings.beam_m)
             hit = np.isfinite(range_m)
             noisy_m = range_m[hit] + random.normal(0, settings.noise_m, hit.sum())
@@ -154,7 +154,7 @@ def _sweep(outline: Floats, step_deg: float, random: np.random.Generator) -> tup
     )
 
 
-def _rays(origin: Floats, azimuths: Floats, elevations: Floats) -> Iterator[Floats]:
+def rays_from(origin: Floats, azimuths: Floats, elevations: Floats) -> Iterator[Floats]:
     columns = max(1, _RAYS_AT_ONCE // len(elevations))
     for first in range(0, len(azimuths), columns):
         azimuth = azimuths[first : first + columns, None]
@@ -173,7 +173,7 @@ def _radial(axis: Floats, angle: Floats) -> Floats:
     return across * np.cos(angle)[..., None] + np.cross(axis, across) * np.sin(angle)[..., None]
 
 
-def _wood_mesh(tree: Tree, start: Floats) -> tuple[Floats, Integers]:
+def wood_mesh(tree: Tree, start: Floats) -> tuple[Floats, Integers]:
     """Prisms closed at the tip, with the cross-section area of their cylinders."""
     turn = 2 * np.pi / _SIDES
     radius_m = tree.radius_m * math.sqrt(turn / math.sin(turn))
@@ -193,7 +193,7 @@ def _wood_mesh(tree: Tree, start: Floats) -> tuple[Floats, Integers]:
     return vertices.reshape(-1, 3), triangles.reshape(-1, 3)
 
 
-def _needle_mesh(tree: Tree, start: Floats, random: np.random.Generator) -> tuple[Floats, Integers]:
+def needle_mesh(tree: Tree, start: Floats, random: np.random.Generator) -> tuple[Floats, Integers]:
     """One flat triangle per needle.
 
     Its two sides together have the needle's all-sided area, so that on average it casts the

@@ -3,9 +3,11 @@
 Half of one tree's time would otherwise go to parts of libraries that it never uses.
 """
 
+import atexit
+import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
@@ -29,6 +31,20 @@ def load_pipeline() -> None:
 def _leave_out_tools() -> None:
     import_module("calibrate.formats.clouds.open3d_library").leave_out_web_viewer()
     _load_kernels_without_compiler()
+    with _hidden(("scipy.linalg",)):  # Cached kernels name this module, which looks for BLAS.
+        import_module("numba.np.arraymath")
+
+
+def skip_tearing_down() -> None:
+    """After a success, end without taking the libraries apart object by object."""
+
+    def end() -> None:
+        with suppress(OSError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(0)
+
+    atexit.register(end)
 
 
 def _load_kernels_without_compiler() -> None:

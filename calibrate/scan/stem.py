@@ -40,6 +40,7 @@ _SAME_NOISE_SHARE = 0.35  # If the noise found differs more from that assumed, s
 _HIGHEST_FOOT_SHARE = 0.4  # of the cloud's height, where no ground shows that it is the foot
 _RESTART_M, _RESTART_SHARE = 1.0, 0.1  # above the base: clear of the roots, and below the crown
 _RESTART_VOTE_SHARE = 0.8  # A second following that gets fewer votes has lost the stem.
+_HIDDEN_FOOT_M = 0.1  # A stem whose points end farther above known ground is carried down to it.
 _FLARE_RADII = 1.5  # The stem's own points lie within so many radii of its axis.
 _BREAK_M, _BREAK_SPACINGS = 0.3, 10.0  # a gap that parts the stem's end from what lies below
 
@@ -68,14 +69,17 @@ class Stem(NamedTuple):
     doubts: list[Doubt]
 
 
-def find_stem(cover: Cover, sample: Grid, source: str) -> Stem:
+def find_stem(cover: Cover, sample: Grid, source: str, base_z_m: float | None = None) -> Stem:
+    """`base_z_m` is the level of the ground, if that is known and is no longer in the cloud."""
     scene, tracks = _search(cover, sample)
     stakes = [track for track in tracks if is_stake(track, tracks)]
     tracks = [track for track in tracks if not any(track is stake for stake in stakes)]
     track, doubts = main_track(tracks), []
     limbs = [other for other in tracks if track and is_limb(other, track)]
     # The lowest section may straddle the end of the stem; the next is surely above the ground.
-    ground = track and find_ground(cover, track.centre[1], float(track.radius_m[0]))
+    ground = None
+    if track and base_z_m is None:
+        ground = find_ground(cover, track.centre[1], float(track.radius_m[0]))
     highest_foot_m = cover.patches[:, 2].min() + _HIGHEST_FOOT_SHARE * scene.extent_m
     if track and (ground or track.centre[0, 2] < highest_foot_m):
         refuse_plot(track, tracks, scene.grid, source)
@@ -87,6 +91,8 @@ def find_stem(cover: Cover, sample: Grid, source: str) -> Stem:
         message = "too few points lie on the stem to fit it, so DBH and volume are guesses"
         doubts.append(Doubt(message, THICKNESS))
     base = _base(cover, track, ground)
+    if base_z_m is not None and base[2] > base_z_m + _HIDDEN_FOOT_M:
+        base = base + track.axis[0] * (base_z_m - base[2]) / track.axis[0, 2]
     on_limbs = _on_tracks(scene, limbs)
     standing, on_foot, undergrowth_doubts = find_undergrowth(cover, track, base, ground, noise_m)
     doubts += undergrowth_doubts

@@ -117,6 +117,18 @@ def test_a_killed_worker_costs_only_its_own_task():
     assert killed.message.startswith("c: its process was killed")
 
 
+def test_a_plot_given_as_one_tree_is_refused_with_the_flag(points):
+    with pytest.raises(calibrate.InputError, match="--plot"):
+        calibrate.segment(points)
+
+
+def test_a_stem_whose_foot_is_hidden_is_measured_from_the_ground(worker):
+    soil, trees = rows_of_trees()
+    seen = [tree[tree[:, 2] > tree[:, 2].min() + 0.9] for tree in trees]
+    rows = plot_record(ChunkedCloud("plot", np.vstack([soil, *seen])), SETTINGS, worker)["trees"]
+    assert [row["height_m"] for row in rows] == pytest.approx([6] * 4, abs=0.15)
+
+
 @pytest.mark.parametrize(("key", "density"), [("", 1400), ("density_per_ha = 900", 900)])
 def test_a_plot_is_one_stand_whose_edge_trees_give_no_crowns(
     folder, worker, monkeypatch, key, density

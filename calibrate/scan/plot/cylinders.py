@@ -21,7 +21,10 @@ def segment_member(
     member: Member, points: Floats, needles: str, allometry: ShootAllometry
 ) -> Segmentation:
     source = f"{_SOURCE} {member.number}"
-    result = segment_points(points, needles=needles, allometry=allometry, source=source)
+    base_z_m = float(member.foot[2]) if member.is_on_ground else None
+    result = segment_points(
+        points, needles=needles, allometry=allometry, source=source, base_z_m=base_z_m
+    )
     signs = member.doubts + doubts.of_thickness(dbh_cm(result.tree), member.stem_radius_m)
     result.quality["warnings"][:0] = [doubt.message for doubt in signs]
     result.quality["doubts"][:0] = [

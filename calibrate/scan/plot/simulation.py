@@ -10,7 +10,7 @@ from calibrate.arrays import Floats, Integers
 from calibrate.errors import InputError
 from calibrate.formats.clouds.open3d_library import load_open3d
 from calibrate.scan.dead_limbs import with_dead_limbs
-from calibrate.scan.scanner import RAY_LIMIT, ScanSettings, _needle_mesh, _rays, _wood_mesh
+from calibrate.scan.scanner import RAY_LIMIT, ScanSettings, needle_mesh, rays_from, wood_mesh
 from calibrate.tree.table import Tree
 
 _SPACINGS_M = (0.1, 100.0)
@@ -69,9 +69,9 @@ def scan_stand(trees: Sequence[Tree], settings: ScanSettings) -> tuple[Floats, I
 
     for number, tree in enumerate(trees, 1):
         tree = with_dead_limbs(tree, random) if settings.dead_limbs else tree
-        add(number, *_wood_mesh(tree, tree.start - middle))
+        add(number, *wood_mesh(tree, tree.start - middle))
         if settings.needles and (tree.needle_area_m2 > 0).any():
-            add(number, *_needle_mesh(tree, tree.start - middle, random))
+            add(number, *needle_mesh(tree, tree.start - middle, random))
     if settings.ground:
         corners = (feet.max(axis=0)[:2] + _GROUND_MARGIN_M) * [[-1, -1], [1, -1], [1, 1], [-1, 1]]
         add(0, _on_plane(corners, plane), np.array([[0, 1, 2], [0, 2, 3]]))
@@ -79,7 +79,7 @@ def scan_stand(trees: Sequence[Tree], settings: ScanSettings) -> tuple[Floats, I
     points, meshes = [], []
     for origin in _on_plane(_places(feet, settings.positions, random), plane):
         origin[2] += _SCANNER_HEIGHT_M
-        for rays in _rays(origin, azimuths + step * random.random(), elevations):
+        for rays in rays_from(origin, azimuths + step * random.random(), elevations):
             answer = scene.cast_rays(open3d.core.Tensor.from_numpy(rays))
             range_m = answer["t_hit"].numpy()
             hit = np.isfinite(range_m)

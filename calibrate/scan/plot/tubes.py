@@ -10,6 +10,14 @@ import numpy as np
 
 from calibrate.arrays import Floats, Integers
 from calibrate.compiled import inlined, kernel
+from calibrate.scan.fitting import (
+    SECTORS,
+    Cylinder,
+    circle_through,
+    filled_sectors,
+    sector_of,
+    solve,
+)
 from calibrate.scan.grid import Grid, in_ball
 from calibrate.scan.plot.neighbours import Shapes
 from calibrate.scan.vectors import Vector, across, cross, dot, frame, minus, moved, norm, row, unit
@@ -31,16 +39,10 @@ _LONG, _LONG_PREFERRED = 2.5, 1.6  # its length, and the handicap of the short o
 _LOOSE, _STIFF = 0.5, 4.0  # voxels' weight on the radius of a first guess, and on that of a stem
 _THIN_RADIUS = 2.0  # voxels; a thinner stem shows no round side
 _FACING, _FACING_SHARE = 0.8, 0.55  # the cosine of a normal with the radius, and how many need it
-_SECTORS, _FEWEST_SECTORS = 16, 4.5  # One scanner position sees over a quarter of the girth.
+_FEWEST_SECTORS = 4.5  # of 16. One scanner position sees over a quarter of the girth.
 _LONGEST_GAP = 8  # half lengths of a tube, over which a stem may be hidden
 _CONFIRMING = 3  # Foliage can pass for one tube beyond a gap, but seldom for three in a row.
 _MOST_TUBES = 1000
-
-
-class Tube(NamedTuple):
-    centre: Vector
-    axis: Vector
-    radius_m: float
 
 
 class Evidence(NamedTuple):
@@ -90,28 +92,25 @@ def guess_tubes(
 
 
 @inlined
-def _is_bark(grid: Grid, normals: Floats, tube: Tube, side_m: float, found: Integers) -> bool:
+def _is_bark(grid: Grid, normals: Floats, tube: Cylinder, side_m: float, found: Integers) -> bool:
     """Whether a thick tube's voxels face outwards and spread round it, unlike clumps of leaves."""
     if tube.radius_m < _THIN_RADIUS * side_m:
         return True
     first, second = frame(tube.axis)
-    seen, on = np.zeros(_SECTORS), 0
+    seen, on, facing = np.zeros(SECTORS), 0, 0
     ball_m = math.hypot(half_length_m(tube.radius_m, side_m), tube.radius_m)
     for i in in_ball(grid, tube.centre, ball_m, found):
         outward = across(minus(row(grid.points, i), tube.centre), tube.axis)
         if abs(norm(outward) - tube.radius_m) < band_m(tube.radius_m, side_m):
             on += 1
-            turn = math.atan2(dot(outward, first), dot(outward, second)) / (2 * math.pi)
-            facing = abs(dot(unit(outward), row(normals, i))) > _FACING
-            seen[int((turn + 0.5) * _SECTORS) % _SECTORS] += facing
-    total = squares = 0.0
-    for count in seen:
-        total, squares = total + count, squares + count * count
-    return total > _FACING_SHARE * on and total * total > _FEWEST_SECTORS * squares
+            if abs(dot(unit(outward), row(normals, i))) > _FACING:
+                facing += 1
+                seen[sector_of(dot(outward, first), dot(outward, second))] += 1
+    return facing > _FACING_SHARE * on and filled_sectors(seen) > _FEWEST_SECTORS
 
 
 @inlined
-def _store(values: Floats, tube: Tube, score: float) -> None:
+def _store(values: Floats, tube: Cylinder, score: float) -> None:
     for k in range(3):
         values[k], values[3 + k] = tube.centre[k], tube.axis[k]
     values[RADIUS], values[CONTRAST] = tube.radius_m, score
@@ -127,10 +126,10 @@ def _likeliest(
     ball_m: float,
     side_m: float,
     draws: Floats,
-) -> tuple[Tube, float]:
+) -> tuple[Cylinder, float]:
     """Random sample consensus among rods through the seed, and circles through it and two more."""
     here = row(points, seed)
-    best, most = Tube(here, (0.0, 0.0, 1.0), side_m / 2), 0.0
+    best, most = Cylinder(here, (0.0, 0.0, 1.0), side_m / 2), 0.0
     for trial in range(len(draws)):
         b, c = rows[int(draws[trial, 0] * len(rows))], rows[int(draws[trial, 1] * len(rows))]
         axis: Vector = (0.0, 0.0, 1.0)
@@ -143,9 +142,9 @@ def _likeliest(
         if abs(axis[2]) < LEAST_RISE:
             continue
         axis = moved((0.0, 0.0, 0.0), axis, math.copysign(1.0, axis[2]))
-        tube = Tube(here, axis, side_m / 2)
+        tube = Cylinder(here, axis, side_m / 2)
         if trial >= 2 and trial % 8 != 3:
-            tube = _through(here, row(points, b), row(points, c), axis)
+            tube = circle_through(here, row(points, b), row(points, c), axis)
         if not tube.radius_m < 0.9 * ball_m:
             continue
         band, votes = band_m(tube.radius_m, side_m), 0.0
@@ -165,19 +164,10 @@ def _likeliest(
     return best, most
 
 
-@inlined
-def _through(a: Vector, b: Vector, c: Vector, axis: Vector) -> Tube:
-    u, v = across(minus(b, a), axis), across(minus(c, a), axis)
-    uu, uv, vv = dot(u, u), dot(u, v), dot(v, v)
-    scale = 2 * (uu * vv - uv * uv)
-    centre = moved(moved(a, u, vv * (uu - uv) / scale), v, uu * (vv - uv) / scale)
-    return Tube(centre, axis, norm(minus(centre, a)))
-
-
 @kernel
 def _fit_either(
-    grid: Grid, weights: Floats, guess: Tube, side_m: float, stiffness: float, found: Integers
-) -> tuple[Tube, Evidence]:
+    grid: Grid, weights: Floats, guess: Cylinder, side_m: float, stiffness: float, found: Integers
+) -> tuple[Cylinder, Evidence]:
     """Fit a short tube, or else a long one, along which the pulls of branches cancel out."""
     half_m = half_length_m(guess.radius_m, side_m)
     tube, seen = _fit(grid, weights, guess, half_m, side_m, stiffness, found)
@@ -194,12 +184,12 @@ def _fit_either(
 def _fit(
     grid: Grid,
     weights: Floats,
-    guess: Tube,
+    guess: Cylinder,
     half_m: float,
     side_m: float,
     stiffness: float,
     found: Integers,
-) -> tuple[Tube, Evidence]:
+) -> tuple[Cylinder, Evidence]:
     """Move a tube onto the voxels near it. The guess holds it with the weight of a few voxels.
 
     The fit is by Gauss-Newton, with Tukey's weights.
@@ -231,36 +221,23 @@ def _fit(
                 x, y = x / distance, y / distance
                 slope = (x, y, along * x, along * y, 1.0, distance - radius)
                 for i in range(5):
-                    for j in range(6):
+                    for j in range(i, 6):
                         system[i, j] += weight * slope[i] * slope[j]
         for i, wanted in enumerate((0.0, 0.0, 0.0, 0.0, guess.radius_m - radius)):
             hold = stiffness if i == 4 else 1.0
             system[i, i] += hold
             system[i, 5] += hold * wanted
-        _solve(system)
+        solve(system)
         centre = moved(moved(centre, first, system[0, 5]), second, system[1, 5])
         axis = unit(moved(moved(axis, first, system[2, 5] / half_m), second, system[3, 5] / half_m))
         radius = min(max(radius + system[4, 5], 0.1 * side_m), _THICKEST_RADIUS_M)
-    tube = Tube(centre, axis, radius)
+    tube = Cylinder(centre, axis, radius)
     return tube, _weigh(points, weights, rows, tube, half_m, side_m)
 
 
 @inlined
-def _solve(system: Floats) -> None:
-    """Gauss-Jordan on a positive definite system; the last column becomes the solution."""
-    size = len(system)
-    for pivot in range(size):
-        for j in range(size, pivot - 1, -1):
-            system[pivot, j] /= system[pivot, pivot]
-        for i in range(size):
-            if i != pivot:
-                for j in range(size, pivot - 1, -1):
-                    system[i, j] -= system[i, pivot] * system[pivot, j]
-
-
-@inlined
 def _weigh(
-    points: Floats, weights: Floats, rows: Integers, tube: Tube, half_m: float, side_m: float
+    points: Floats, weights: Floats, rows: Integers, tube: Cylinder, half_m: float, side_m: float
 ) -> Evidence:
     centre, axis, radius = tube
     band, count, on, off, filled = band_m(radius, side_m), 0, 0.0, 0.0, 0
@@ -288,13 +265,13 @@ def follow_tube(
 ) -> Floats:
     """Step up or down a stem from a tube, coasting where it is hidden. Rows are as the guesses'."""
     tubes = np.empty((_MOST_TUBES, 8))
-    guess = Tube((start[0], start[1], start[2]), (start[3], start[4], start[5]), start[RADIUS])
+    guess = Cylinder((start[0], start[1], start[2]), (start[3], start[4], start[5]), start[RADIUS])
     _store(tubes[0], guess, start[CONTRAST])
     count = confirmed = 1
     gap, in_a_row, thinnest_m = 0, _CONFIRMING, guess.radius_m
     while gap <= _LONGEST_GAP and count < _MOST_TUBES:
         radius, half_m = guess.radius_m, half_length_m(guess.radius_m, side_m)
-        guess = Tube(moved(guess.centre, guess.axis, way * half_m), guess.axis, radius)
+        guess = Cylinder(moved(guess.centre, guess.axis, way * half_m), guess.axis, radius)
         tube, seen = _fit_either(grid, weights, guess, side_m, _STIFF, found)
         alike = (
             0.6 * radius - 0.3 * side_m < tube.radius_m < 1.25 * radius + 0.3 * side_m
@@ -309,7 +286,7 @@ def follow_tube(
             radius = 0.7 * radius + 0.3 * tube.radius_m
             # A stem tapers. Among foliage the fit would swell, to take in ever more voxels.
             thinnest_m = min(thinnest_m, radius)
-            guess = Tube(tube.centre, axis, min(radius, (1.2 if way > 0 else 1.6) * thinnest_m))
+            guess = Cylinder(tube.centre, axis, min(radius, (1.2 if way > 0 else 1.6) * thinnest_m))
             count, gap, in_a_row = count + 1, 0, in_a_row + 1
             if in_a_row >= _CONFIRMING:
                 confirmed = count
