@@ -8,6 +8,7 @@ The two programs take turns, since a shared machine's speed drifts, and the medi
 """
 
 import argparse
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -40,9 +41,12 @@ def warm_s(python: Path | str, program: str, cloud: Path) -> float:
     return float(subprocess.run(command, capture_output=True, check=True).stdout)
 
 
-def whole_s(*commands: list) -> float:
+def whole_s(*commands: list, keep: Path | None = None) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        return sum(run(command, Path(folder)).wall_s for command in commands)
+        seconds = sum(run(command, Path(folder)).wall_s for command in commands)
+        if keep:
+            shutil.copytree(folder, keep, dirs_exist_ok=True)
+    return seconds
 
 
 def show(cloud: Path, how: str, pairs: list[tuple[float, float]]) -> None:
@@ -64,14 +68,18 @@ def time_tree(cloud: Path, sylva: Path) -> None:
     show(cloud, "whole process", [(whole_s(ours), whole_s(theirs)) for _ in range(3)])
 
 
-def time_plot(cloud: Path, sylva: Path, repeats: int) -> None:
+def time_plot(cloud: Path, sylva: Path, repeats: int, keep: Path | None) -> None:
     ours = [*CALIBRATE, "segment", "--plot", cloud, "--out", "."]
     theirs = [
         [sylva / "sylva", "ground", cloud, "level.laz"],
         [sylva / "sylva", "trees", "level.laz", "-o", "trees.csv", "--segment", "split.laz"],
         [sylva / "sylva", "qsm-plot", "split.laz", "models.csv", "--cylinders", "cylinders"],
     ]
-    show(cloud, "plot", [(whole_s(ours), whole_s(*theirs)) for _ in range(repeats)])
+    show(
+        cloud,
+        "plot",
+        [(whole_s(ours, keep=keep), whole_s(*theirs, keep=keep)) for _ in range(repeats)],
+    )
 
 
 def main() -> None:
@@ -80,6 +88,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", choices=("trees", "plots"))
     parser.add_argument("--plot-repeats", type=int, default=1)
+    parser.add_argument("--keep", type=Path, help="a folder for the results of the plots")
     arguments = parser.parse_args()
     sylva, data = arguments.sylva_programs.absolute(), arguments.data.resolve()
     print(f"{'cloud':24} {'seconds':14} calibrate   Sylva   ratio")
@@ -88,7 +97,7 @@ def main() -> None:
     if arguments.only != "trees":
         whole_s([*CALIBRATE, "segment", "--plot", data / PLOTS[0], "--out", "."])  # Compiles.
         for name in PLOTS:
-            time_plot(data / name, sylva, arguments.plot_repeats)
+            time_plot(data / name, sylva, arguments.plot_repeats, arguments.keep)
 
 
 if __name__ == "__main__":
