@@ -20,6 +20,7 @@ _POINT_LIMIT = 5000
 _BULK = (0.002, 0.998)  # the quantiles between which the cloud's size is taken
 _LYING = 1.3  # Even a spreading crown is about as wide one way as the other.
 _ONE_LIMB_SHARE = 0.8  # of all the length
+_LEADER_SHARE = 0.4  # of the radius at the base
 _BUTT_SHARE, _BOLE_SHARE = 0.1, 0.35  # of the height, where the stem's radii are compared
 # The stem's radius over the root of the length it bears. Real and simulated trees have 2 to 15 mm.
 _LEAST_PIPE_M = 0.0016
@@ -93,7 +94,11 @@ def _lies_on_its_side(found: Findings) -> Doubt | None:
 
 def _is_all_on_one_limb(found: Findings) -> Doubt | None:
     tree = found.internodes.tree
-    limbs_m = subtree_totals(tree.parent, tree.length_m)[tree.order > 1]
+    # A forked tree may have most of its crown on the second leader, which is as thick as a stem.
+    is_thin = tree.radius_m < _LEADER_SHARE * tree.radius_m[0]
+    is_low = tree.start[:, 2] - tree.start[0, 2] < _BUTT_SHARE * height_m(tree)
+    is_limb = (tree.order > 1) & (tree.order[tree.parent] == 1) & (is_thin | is_low)
+    limbs_m = subtree_totals(tree.parent, tree.length_m)[is_limb]
     if limbs_m.max(initial=0) <= _ONE_LIMB_SHARE * tree.length_m.sum():
         return None
     message = f"nearly all of the tree is on one limb of what was taken for the stem; {_NO_STEM}"

@@ -23,9 +23,10 @@ _TIP_M, _TIP_STEPS = 0.2, 3.0  # the outermost wood, where any foliage would be
 _EVIDENCE_QUANTILE = 0.25
 _LEAF_ON_EXCESS_M = 0.0072
 _LEAF_ON_EXCESS_STEPS = 0.22  # In a sparse cloud, bare twigs scatter more.
+_LEAF_ON_DEVIATIONS = 0.6  # So much of the noise is left after taking it out, as twigs are thin.
 _DOUBTFUL_RATIO = 1.15  # An excess this near the limit could go either way.
 # Tangles of bare twigs have reached so many steps, and so many deviations of the noise.
-_TANGLE_STEPS, _TANGLE_DEVIATIONS = 0.31, 1.3
+_TANGLE_STEPS, _TANGLE_DEVIATIONS = 0.37, 1.3
 
 # How full a shoot is, by its excess over that of a typical tip
 _LEAST_SLEEVE_M = 0.003
@@ -66,8 +67,10 @@ def find_foliage(skeleton: Skeleton, excess_m: Floats, stem: Stem, needles: str)
 
 def _judge(excess_m: float, stem: Stem) -> tuple[bool, list[Doubt]]:
     limit_m = max(_LEAF_ON_EXCESS_M, _LEAF_ON_EXCESS_STEPS * stem.step_m)
+    least_m = limit_m / _DOUBTFUL_RATIO
+    limit_m = max(limit_m, float(np.hypot(_LEAF_ON_EXCESS_M, _LEAF_ON_DEVIATIONS * stem.noise_m)))
     tangle_m = max(_TANGLE_STEPS * stem.step_m, _TANGLE_DEVIATIONS * stem.noise_m)
-    is_near = limit_m / _DOUBTFUL_RATIO < excess_m < max(limit_m * _DOUBTFUL_RATIO, tangle_m)
+    is_near = least_m < excess_m < max(limit_m * _DOUBTFUL_RATIO, tangle_m)
     message = (
         "the cloud hardly shows whether the tree has foliage, and it was taken to have "
         f"{'some' if excess_m > limit_m else 'none'}; give --needles yes or --needles no"

@@ -26,6 +26,8 @@ _ENOUGH_POINTS = 150  # A section grows longer until it has so many.
 _POINT_LIMIT = 600
 _LONGEST_HALF_M = 0.3
 _LONGEST_UNCLEAR_M = 1.5
+_DEEPEST_SHARE = 0.035  # of the radius, by which a girth may fall short of the first fit,
+_SHARP_M = 0.002  # or by twice the noise less this
 _FEWEST_POINTS = 12
 _FEWEST_SECTORS = 5.0
 _ITERATIONS = 10
@@ -59,6 +61,11 @@ def measure_girths(
         len(chosen),
     )
     clear, stations = fitted_m > 0, np.arange(len(centre))
+    # A knobbly stem draws the fit into its hollows, which a tape would span.
+    least_m = radius_m[chosen] - np.maximum(
+        _DEEPEST_SHARE * radius_m[chosen], 2 * noise_m - _SHARP_M
+    )
+    fitted_m = np.maximum(fitted_m, least_m)
     if not clear.any():
         return Girths(centre, radius_m, np.zeros(len(centre), bool))
 
@@ -71,7 +78,11 @@ def measure_girths(
     gap_m = step_m * np.diff(chosen[clear], prepend=0)[after]
     is_refitted = is_below_last & (gap_m <= _LONGEST_UNCLEAR_M + 2 * radius_m)
     moves = np.column_stack([spread(along) for along in shift.T]) * is_refitted[:, None]
-    radius_m = np.where(is_refitted, spread(fitted_m), radius_m)
+    # At a whorl, the stem thins in a step, which the first fit places better than a line would.
+    ends_m = fitted_m[clear][[np.maximum(after - 1, 0), after]]
+    is_whorl = np.diff(np.flatnonzero(clear), prepend=0)[after] > 1
+    stepped_m = np.clip(radius_m, ends_m.min(axis=0), ends_m.max(axis=0))
+    radius_m = np.where(is_refitted, np.where(is_whorl, stepped_m, spread(fitted_m)), radius_m)
     return Girths(centre + moves, radius_m, is_below_last)
 
 

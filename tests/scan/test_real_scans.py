@@ -94,6 +94,8 @@ def test_rounding_to_millimetres_changes_little(shared_data):
         [each.pop(name) for name in (*among_leaves, "crown_radius_m")] for each in (text, rounded)
     )
     assert rounded == pytest.approx(text, rel=0.01)
+    assert others == pytest.approx(sizes, rel=0.03)
+    assert other_shares == pytest.approx(shares, abs=0.04)
     if other_shares != pytest.approx(shares, abs=0.02) or others != pytest.approx(sizes, rel=0.01):
         pytest.xfail("rounding picks other twigs among the leaves, by over 1% or 0.02 in a share")
 
