@@ -61,7 +61,9 @@ def load_plugins(paths: Sequence[Path] | None) -> None:
         load_plugin(path)
 
 
-def print_values(values: dict[str, Any], as_json: bool) -> None:
+def print_values(
+    values: dict[str, Any], as_json: bool, meanings: dict[str, str] | None = None
+) -> None:
     def text(value: Any) -> str:
         if isinstance(value, list):
             return " ".join(f"{share:.3f}" for share in value)
@@ -73,4 +75,5 @@ def print_values(values: dict[str, Any], as_json: bool) -> None:
         print(json.dumps(values, indent=2))
     else:
         width = max(map(len, values))
-        print("\n".join(f"{name:{width}}  {text(value)}" for name, value in values.items()))
+        for name, value in values.items():
+            print(f"{name:{width}}  {text(value):10}  {(meanings or {}).get(name, '')}".rstrip())

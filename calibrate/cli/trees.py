@@ -1,7 +1,7 @@
 """`calibrate measure`, `loss` and `score`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -16,6 +16,12 @@ _WEIGHTS_HELP = "standard, size, crown, or your own as LH=0.1,LA=0.002."
 
 def _weights(text: str) -> str | dict[str, float]:
     return parse_settings(text.split(","), "--weights") if "=" in text else text
+
+
+def _print_terms(terms: dict[str, Any], as_json: bool) -> None:
+    from calibrate.loss.weights import TERMS
+
+    print_values(terms, as_json, TERMS)
 
 
 def _age(text: str | None) -> float | str | None:
@@ -57,7 +63,7 @@ def loss(
         model=model if target_model is None else (model, target_model),
         units=units if target_units is None else (units, target_units),
     )
-    print_values(terms, as_json)
+    _print_terms(terms, as_json)
 
 
 @app.command()
@@ -81,4 +87,4 @@ def score(
         values=parse_settings(settings),
         weights=_weights(weights) if weights else None,
     )
-    print_values(terms, as_json)
+    _print_terms(terms, as_json)

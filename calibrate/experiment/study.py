@@ -179,7 +179,7 @@ def with_targets(plan: Study, path: Path) -> Study:
                 f"{path}: loss.weights: '{name}' gives no weight to what the targets supply "
                 f'({", ".join(terms)}); use "{BALANCED}" or weights of your own'
             )
-    missing = [f"{TERMS[term]} ({term})" for term in PAPER_TERMS if term not in terms]
+    missing = [TERMS[term] for term in PAPER_TERMS if term not in terms]
     if missing and settings.loss.weights != [ERRORS]:
         notes.append(
             f"left out of the loss, since no target can be scored by them: {', '.join(missing)}"

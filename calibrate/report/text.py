@@ -54,6 +54,8 @@ def _weight_set(results: Results, name: str) -> str:
         )
     if len(usefulness):
         title = "Usefulness of each rule, in % of the mean loss; positive is better"
+        if "held_out_loss" not in ranking:
+            title += ".\nUnlike the verdict, it makes no allowance for a rule's extra parameters."
         parts.append(f"{title}\n{_worth(usefulness, 'rule', 'term')}")
     if len(additions):
         title = "Usefulness of adding rules to an elongation rule, in the same unit"
@@ -81,7 +83,10 @@ def _ranking(ranking: pd.DataFrame, terms: list[str]) -> str:
                 f"{row[term] if row[term] > _UNSEEN * row['loss'] else 0:.2g}"
             )
         rows.append(cells | {"converged": f"{row['converged']}/{row['replicates']}"})
-    key = "\n* cannot be told from the best. Height and the like are the parts of the loss."
+    key = "\n* cannot be told from the best"
+    if "held_out_loss" not in ranking and ranking["parameters"].nunique() > 1:
+        key += ", after an allowance for having more free parameters"
+    key += ".\nHeight and the like are the parts of the loss."
     return _columns(rows) + key * is_contest
 
 
@@ -94,10 +99,17 @@ def _worth(table: pd.DataFrame, down: str, across: str) -> str:
     return _columns(list(rows.values()))
 
 
+def _widths(lines: list[list[str]]) -> list[int]:
+    return [max(map(len, column)) for column in zip(*lines, strict=True)]
+
+
 def _columns(rows: list[dict[str, str]]) -> str:
     names = list(dict.fromkeys(name for row in rows for name in row))
     lines = [names, *([row.get(name, "") for name in names] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    if sum(_widths(lines)) + 2 * len(names) > _WIDTH:  # Break the headings to make room.
+        above, _, below = zip(*(name.rpartition(" ") for name in names), strict=True)
+        lines[:1] = [list(above), list(below)] if any(above) else [names]
+    widths = _widths(lines)
     return "\n".join(
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
         for line in lines
