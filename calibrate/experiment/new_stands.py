@@ -1,17 +1,18 @@
 """The stands that a user asks a fit about, as a study that can grow them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from calibrate.errors import InputError
+from calibrate.errors import InputError, warn
 from calibrate.experiment import stand_setup
 from calibrate.experiment.settings import StandSettings
 from calibrate.experiment.space import Free
 from calibrate.experiment.study import Study
 from calibrate.formats.measurements import read_measurements
 from calibrate.formats.measurements.quantities import QUANTITIES
-from calibrate.loss.stands import stand_means, stands_of
+from calibrate.loss.stands import Stand, stand_means
 from calibrate.loss.targets import Target, whole_age
 from calibrate.words import listed
 
@@ -24,17 +25,22 @@ PREDICTED = (
     "needle_mass_kg",
 )
 MOST_STANDS = 5000  # Each is grown for every draw, so these would take about an hour.
+_SAME_DENSITY_SHARE = 0.01  # as after rounding
 
 
 def read_new_stands(path: Path, source: str) -> list[Target]:
     """A target for each stand and age, with the mean height of its rows if they have any."""
     ignored = dict.fromkeys(QUANTITIES.keys() - {"age", "height_m"}, "")
     try:
-        frame = read_measurements(
-            path, columns=ignored, of_stands=True, needs_measurement=False
-        ).frame
+        table = read_measurements(
+            path, columns=ignored | {"n": ""}, of_stands=True, needs_measurement=False
+        )
     except InputError as error:
         raise InputError(str(error).replace(str(path), source)) from None
+    frame, unread = table.frame, [note for note in table.notes if "columns not read" in note]
+    if unread and (lacking := [name for name in ("stand", "height_m") if name not in frame]):
+        note = unread[0].replace(str(path), source)
+        warn(f"{note}; rename any that holds {' or '.join(lacking)}, since the table has none")
     if "age" not in frame:
         raise InputError(f"{source}: has no age column; it needs stand, age and density_per_ha")
     targets = []
@@ -67,15 +73,12 @@ def study_of_new_stands(fitted: Study, rules: str, targets: Sequence[Target], so
             f"{source}: the run fitted {listed(settings.parameters.per_tree)} for each tree, and "
             f"has no value for {listed(dict.fromkeys(unknown))}; ask only about fitted ones"
         )
-    stands = stands_of(targets, {})
-    curves = {}
-    for name, stand in stands.items():
-        if name in fitted.stands and not stand.heights_m:  # It goes on from its known past.
-            given = {t.age or 0: t.density_per_ha for t in targets if t.stand == name}
-            later = sorted((float(age), each) for age, each in given.items() if each)
-            past = [k for k in fitted.stands[name].density if not later or k[0] < later[0][0]]
-            curves[name] = past + later if len(past + later) > 1 else stand.density
-    curves = {name: knots for name, knots in curves.items() if knots}
+    curves = {
+        name: knots
+        for name in dict.fromkeys(each.stand for each in targets)
+        if name in fitted.stands
+        and (knots := _continued(fitted.stands[name], [t for t in targets if t.stand == name]))
+    }
     study = replace(
         fitted,
         settings=settings.model_copy(update={"stands": StandSettings(density=curves)}),
@@ -98,3 +101,22 @@ def study_of_new_stands(fitted: Study, rules: str, targets: Sequence[Target], so
         ]
         space = replace(space, free=(*space.free, *sites))
     return replace(study, spaces={rules: space})
+
+
+def _continued(fitted: Stand, rows: Sequence[Target]) -> list[tuple[float, float]]:
+    """A fitted stand's densities, until the rows depart from them. Empty if it has no such past.
+
+    Rows with a height of their own that depart at once are of another stand with the same name.
+    """
+    given = sorted((float(row.age or 0), row.density_per_ha) for row in rows if row.density_per_ha)
+    departures = [
+        age
+        for age, density in given
+        if not math.isclose(density, fitted.density_at(age), rel_tol=_SAME_DENSITY_SHARE)
+    ]
+    if not departures:
+        return list(fitted.density)
+    if departures[0] == given[0][0] and any(row.values for row in rows):
+        return []
+    knots = {age: density for age, density in fitted.density if age < departures[0]} | dict(given)
+    return sorted(knots.items()) if len(knots) > 1 else []

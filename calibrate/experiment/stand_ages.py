@@ -13,6 +13,8 @@ from statistics import fmean
 from calibrate.loss.targets import Target, whole_age
 from calibrate.words import listed
 
+_EVEN_AGED_SHARE = 0.8  # of the oldest tree's age; an even-aged stand's youngest is seldom below it
+
 
 def with_stand_ages(targets: Sequence[Target], choice: str) -> tuple[list[Target], list[str]]:
     """The targets, with one age for trees that were felled together, and notes that say so."""
@@ -59,8 +61,10 @@ def _was_measured_again(rows: Sequence[Target]) -> bool:
 def _has_ring_counts(trees: Sequence[Target]) -> bool:
     """No visit samples a lone tree where another took several, and no stand gets shorter."""
     groups = _by_age(trees)
-    if len(groups) < 3 or len(groups) == len(trees):  # With a row for each age, it may be a series.
-        return False
     known = [[t.values["height_m"] for t in own if "height_m" in t.values] for own in groups]
     heights_m = [fmean(own) for own in known if own]
-    return min(map(len, groups)) == 1 or any(old > new for old, new in pairwise(heights_m))
+    gets_shorter = any(old > new for old, new in pairwise(heights_m))
+    if len(groups) < 3 or len(groups) == len(trees):  # With a row for each age, it may be a series.
+        youngest, oldest = groups[0][0].age or 0, groups[-1][0].age or 0
+        return gets_shorter and youngest >= _EVEN_AGED_SHARE * oldest
+    return min(map(len, groups)) == 1 or gets_shorter

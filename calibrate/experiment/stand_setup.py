@@ -105,9 +105,28 @@ def density_notes(space: Space, model: Model, stands: Mapping[str, Stand]) -> li
     if model.in_stand(space.base, ANY_DENSITY) is None:
         has_any = len(unknown) < len(stands)
         return [f"model '{model.name}' takes no account of a stand's density"] * has_any
-    if not unknown:
-        return []
-    return [
-        f"no density_per_ha is given for stand {listed(unknown)}, so the density of the start "
-        "set is used, which may be far from the true one"
-    ]
+    notes = []
+    if unknown:
+        notes.append(
+            f"no density_per_ha is given for stand {listed(unknown)}, so the density of the start "
+            "set is used, which may be far from the true one"
+        )
+    if levelled := levelled_densities(space, model, stands):
+        notes.append(
+            f"model '{model.name}' knows one density only, so stand {listed(levelled)} is grown "
+            "at its latest density throughout"
+        )
+    return notes
+
+
+def levelled_densities(space: Space, model: Model, stands: Mapping[str, Stand]) -> dict[str, float]:
+    """The latest density of each stand whose density changes, if the model heeds no other."""
+    thinned = ((0.0, 2 * ANY_DENSITY[0][1]), ANY_DENSITY[1])
+    level = model.in_stand(space.base, ANY_DENSITY)
+    if level is None or level != model.in_stand(space.base, thinned):
+        return {}
+    return {
+        name: stand.density[-1][1]
+        for name, stand in stands.items()
+        if len({density for _, density in stand.density}) > 1
+    }

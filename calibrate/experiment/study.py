@@ -19,7 +19,7 @@ from calibrate.loss.density import Density
 from calibrate.loss.scorer import Scorer
 from calibrate.loss.site import Site
 from calibrate.loss.stands import Stand, stands_of
-from calibrate.loss.targets import Target
+from calibrate.loss.targets import NEEDLE_AREA, NEEDLE_MASS, Target
 from calibrate.loss.weights import (
     BALANCED,
     ERRORS,
@@ -31,6 +31,7 @@ from calibrate.loss.weights import (
 from calibrate.models.protocol import Model
 from calibrate.models.registry import find_model, load_plugin
 from calibrate.models.sets import find_parameter, load_set
+from calibrate.words import listed
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -119,12 +120,12 @@ def plan_from_settings(settings: Settings, path: Path) -> Study:
     with _inside(path, "model"):
         model = find_model(settings.model)
     with _inside(path, "rules"):
-        listed = [
+        asked = [
             rules
             for entry in settings.rules
             for rules in (model.combinations() if entry == "all" else [entry])
         ]
-        combinations = list(dict.fromkeys(map(model.canonical_rules, listed)))
+        combinations = list(dict.fromkeys(map(model.canonical_rules, asked)))
     with _inside(path, "start"):
         named = settings.start and settings.start.replace("\\", "/")
         start = load_set(named, model=model.name, relative_to=path.parent)
@@ -239,9 +240,14 @@ def _notes_on_errors(study: Study) -> list[str]:
     notes = []
     if assumed := list(dict.fromkeys(m.name.partition("[")[0] for m in means if m.is_assumed)):
         notes.append(
-            f"no target shows how much {', '.join(assumed)} varies between trees, so the weights "
-            f"'{ERRORS}' assume a usual spread, and their loss has no natural scale; give single "
-            "trees, or columns n and NAME_sd"
+            f"the sampling error of {', '.join(assumed)} is unknown, so the weights '{ERRORS}' "
+            "assume a usual one, and their loss has no natural scale; give single trees, or both "
+            "columns n and NAME_sd"
+        )
+    if mixed := [t.stand for t in study.targets if _has_unweighed_needles(t)]:
+        notes.append(
+            f"some needles of stand {listed(dict.fromkeys(mixed))} were weighed, so the weights "
+            f"'{ERRORS}' use those alone, and not the needle areas of its other trees"
         )
     if {"LAD", "BD"} & {*study.scorer.terms}:
         notes.append(
@@ -249,6 +255,10 @@ def _notes_on_errors(study: Study) -> list[str]:
             "standard error"
         )
     return notes
+
+
+def _has_unweighed_needles(mean: Target) -> bool:
+    return mean.counts.get(NEEDLE_AREA, 0) > mean.counts.get(NEEDLE_MASS, 0) > 0
 
 
 @contextmanager

@@ -43,7 +43,7 @@ class Mean(NamedTuple):
     trees: int
     error: float  # its standard error: pooled, and no less than the floor
     size: float  # what its errors are a share of
-    is_assumed: bool  # no sample showed a spread, so the error is only a usual one
+    is_assumed: bool  # for want of any spread, or of its sample's size, the error is a guess
 
     def standard_miss(self, simulated: float) -> float:
         """A simulated value's miss, in standard errors.
@@ -130,7 +130,8 @@ def _mean(name: str, sample: Sample, size: float, pooled_share: float | None) ->
         own = max(sample.trees - 1, 1)
         variance = (own * sample.spread**2 + POOLED_TREES * variance) / (own + POOLED_TREES)
     error = max(math.sqrt(variance / sample.trees), ERROR_FLOOR_SHARE * size)
-    return Mean(name, sample.mean, sample.trees, error, size, pooled_share is None)
+    lacks_count = sample.trees == 1 and not math.isnan(sample.spread)
+    return Mean(name, sample.mean, sample.trees, error, size, pooled_share is None or lacks_count)
 
 
 def _kind(name: str) -> str:

@@ -14,7 +14,7 @@ from calibrate.models.protocol import GrowthEnded, Model, Stage
 _STALLED_YEARS = 10
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Meeting:
     """The targets that one simulated individual meets at one stage.
 

@@ -171,13 +171,15 @@ class Scorer:
         weights: Mapping[str, float],
         *,
         only: Collection[int] | None = None,
+        is_held_out: bool = False,
         cutoff: float = math.inf,
         seeds: int = 1,
     ) -> Score:
         """Score a complete set for each individual.
 
-        `only` holds the numbers of the targets to count. Residuals are averaged over `seeds`
-        trees, grown from consecutive seeds. Growth stops once the loss is past `cutoff`.
+        `only` holds the numbers of the targets to count. If they are held out, a stand's site is
+        read from its other heights, where it has any. Residuals are averaged over `seeds` trees,
+        grown from consecutive seeds. Growth stops once the loss is past `cutoff`.
         """
         layout = self._layouts[ERRORS in weights]
         term_weights = np.array([weights.get(term, 0.0) for term in self.terms])
@@ -196,8 +198,19 @@ class Scorer:
         growths: dict[str, Growth] = {}
         endings: dict[str, tuple[str, str]] = {}
         so_far, left, is_abandoned = 0.0, sum(map(len, layout.meetings.values())), False
-        for met in self._meet_all(grower, sets, wanted, seeds, growths):
+        stands = {name: self._as_told(name, wanted, is_held_out) for name in wanted if self.site}
+        grown = {
+            name: [m for m in layout.meetings[name] if m in own or m.age in stands[name].heights_m]
+            if self.site
+            else own
+            for name, own in wanted.items()
+        }
+        # A prediction has no weights, and every one of its stands matters.
+        solver = SiteSolver(self.site, may_give_up=bool(weights)) if self.site else None
+        for met in self._meet_all(grower, solver, stands, sets, grown, seeds, growths):
             meeting = met.meeting
+            if is_held_out and not counted[meeting.rows].any():
+                continue
             residuals[meeting.rows] += met.residuals / seeds
             simulated[meeting.cells] += np.divide(met.simulated, seeds)
             times_met[meeting.cells] += 1
@@ -210,7 +223,7 @@ class Scorer:
                 is_abandoned = True
                 break
         terms = np.bincount(layout.term, residuals**2 * counted, len(self.terms))
-        status, message = self._outcome(endings, growths, len(wanted))
+        status, message = self._outcome(endings, growths, stands, len(wanted))
         sites = [growths[name].site if name in growths else np.nan for name in self.individuals]
         return Score(
             float((terms * term_weights).sum()),
@@ -242,31 +255,32 @@ class Scorer:
     def _meet_all(
         self,
         grower: Grower,
+        solver: SiteSolver | None,
+        stands: Mapping[str, Stand],
         sets: Mapping[str, ParameterSet],
         meetings: Mapping[str, Sequence[Meeting]],
         seeds: int,
         growths: dict[str, Growth],
     ) -> Iterator[Met]:
         """`growths` is filled with the first tree of each stand whose site was solved."""
-        names = list(meetings)
-        if self.site:
-            names.sort(key=lambda name: -self.stands[name].oldest_age)
-        solver = SiteSolver(self.site) if self.site else None
+        names = (stand.name for stand in solver.in_order(stands.values())) if solver else meetings
         for name in names:
             for offset in range(seeds):
                 parameters = replace(sets[name], seed=sets[name].seed + offset)
-                stand = self._as_met(name, meetings[name]) if solver else None
-                if solver and stand and stand.heights_m:
-                    growth = self._solve(solver, grower, stand, parameters, meetings[name])
+                if solver and stands[name].heights_m:
+                    growth = self._solve(solver, grower, stands[name], parameters, meetings[name])
                     growths.setdefault(name, growth)
                     yield from growth.scored
                 else:
                     yield from grower.meet(parameters, meetings[name])
 
-    def _as_met(self, name: str, meetings: Sequence[Meeting]) -> Stand:
-        """The stand without the heights that are held out."""
-        stand, ages = self.stands[name], {meeting.age for meeting in meetings}
-        return replace(stand, heights_m={a: m for a, m in stand.heights_m.items() if a in ages})
+    def _as_told(
+        self, name: str, scored: Mapping[str, Sequence[Meeting]], is_held_out: bool
+    ) -> Stand:
+        """The stand with only the heights that its site may be read from."""
+        stand, ages = self.stands[name], {meeting.age for meeting in scored[name]}
+        told = {age: m for age, m in stand.heights_m.items() if (age in ages) != is_held_out}
+        return replace(stand, heights_m=told) if told or not is_held_out else stand
 
     def _solve(
         self,
@@ -290,15 +304,19 @@ class Scorer:
         return solver.solve(stand, parameters.values[name], grow)
 
     def _outcome(
-        self, endings: Mapping[str, tuple[str, str]], growths: Mapping[str, Growth], grown: int
+        self,
+        endings: Mapping[str, tuple[str, str]],
+        growths: Mapping[str, Growth],
+        stands: Mapping[str, Stand],
+        grown: int,
     ) -> tuple[str, str]:
         status, message = [(OK, ""), *endings.values()][-1]
         if not self.stands:
             return status, message
         troubles = [f"stand {name} is {how} {why}" for name, (how, why) in endings.items()]
         for name, growth in growths.items():
-            stand = self._as_met(name, [met.meeting for met in growth.scored])
-            if name not in endings and abs(height_miss(stand, growth)) > HEIGHT_MISSED_SHARE:
+            stand = stands[name]
+            if not growth.ending and abs(height_miss(stand, growth)) > HEIGHT_MISSED_SHARE:
                 age = max(stand.heights_m)
                 troubles.append(
                     f"no site brings stand {name} to its height of {stand.heights_m[age]:.3g} m, "

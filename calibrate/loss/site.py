@@ -1,7 +1,7 @@
 """Reading a stand's site quality from its height, in as few growths of its tree as possible."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,8 +19,9 @@ _FLATTEST_SLOPE = 0.05
 _NEAR = np.array([0.15, 0.7])
 _GROWTHS_REMEMBERED = 40
 _PULL_OF_THE_USUAL = 0.003
-# If the first stands all miss by so much, the fault is not in the site, and solving is a waste.
-_HOPELESS_MISS, _STANDS_TRIED = 0.3, 3
+# If the oldest stands all miss by so much, and then the youngest and a middling one too, the fault
+# is not in the site, and solving the rest is a waste of a search's time.
+_HOPELESS_MISS, _OLDEST_TRIED, _STANDS_TRIED = 0.3, 3, 5
 
 
 @dataclass(frozen=True)
@@ -61,21 +62,30 @@ def height_miss(stand: Stand, growth: Growth) -> float:
 
 
 class SiteSolver:
-    """Solves the stands of one evaluation. Each starts from what the earlier ones' trees showed.
+    """Solves the stands of one evaluation. Each starts from what the earlier ones' trees showed."""
 
-    Take the oldest first, since their trees pass through the ages of all the others.
-    """
-
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, site: Site, *, may_give_up: bool = False) -> None:
+        self._site, self._may_give_up = site, may_give_up
         self._ends = site.place_of(site.low), site.place_of(site.high)
         self._earlier: list[tuple[float, float, Mapping[int, float]]] = []
         self._misses: list[float] = []
 
+    def in_order(self, stands: Iterable[Stand]) -> Iterator[Stand]:
+        """The oldest come first, since their trees pass through the ages of all the others."""
+        waiting = sorted(stands, key=lambda stand: -stand.oldest_age)
+        while waiting:
+            tried = len(self._misses)
+            if _OLDEST_TRIED <= tried < _STANDS_TRIED and self._is_hopeless():
+                yield waiting.pop(-1 if tried == _OLDEST_TRIED else len(waiting) // 2)
+            else:
+                yield waiting.pop(0)
+
+    def _is_hopeless(self) -> bool:
+        return self._may_give_up and all(_HOPELESS_MISS < miss < math.inf for miss in self._misses)
+
     def solve(self, stand: Stand, usual: float, grow: Callable[[float], Growth]) -> Growth:
         """The growth nearest to the stand's height. `usual` is a site to try for want of others."""
-        tried = self._misses[:_STANDS_TRIED]
-        if len(tried) == _STANDS_TRIED and all(_HOPELESS_MISS < miss < math.inf for miss in tried):
+        if len(self._misses) == _STANDS_TRIED and self._is_hopeless():
             return grow(self._site.value_at(self._site.place_of(usual)))
         place, slope = self._guess(stand, self._site.place_of(usual))
         growths: dict[float, Growth] = {}

@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from calibrate.errors import InputError
 from calibrate.formats.parameter_sets import Knots
 from calibrate.loss.means import sample_of
@@ -19,6 +21,9 @@ class Stand:
     heights_m: Mapping[int, float]
     density: Knots
     oldest_age: int
+
+    def density_at(self, age: float) -> float:
+        return float(np.interp(age, *np.transpose(self.density))) if self.density else math.nan
 
 
 def stand_means(targets: Sequence[Target]) -> list[Target]:

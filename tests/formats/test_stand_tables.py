@@ -71,3 +71,19 @@ def test_rows_of_standard_deviations_are_not_trees(read):
 def test_units_may_stand_above_the_header(read):
     frame = read(",mm,m,g\nKind,DBH,Height,Needle mass\npine,150,13,4000")
     assert frame.iloc[0].to_dict() == {"height_m": 13, "dbh_cm": 15, "needle_mass_kg": 4}
+
+
+def test_a_column_that_may_number_the_trees_is_not_taken_for_their_count(read):
+    table = "stand,age,n,height_m\nA,20,1,5\nA,20,2,7\nA,20,3,9"
+    with pytest.raises(InputError, match="may number the trees"):
+        read(table, of_stands=True)
+    assert "n" not in read(table, of_stands=True, columns={"n": ""})
+    assert read(table, of_stands=True, columns={"n": "n"})["n"].sum() == 6
+    with pytest.raises(InputError, match="trees on a hectare"):
+        read("age,N,height_m,height_m_sd\n20,4200,9,1", of_stands=True)
+
+
+@pytest.mark.parametrize(("second", "stands"), [("1", ["A-1", "B-1"]), ("2", ["1", "2"])])
+def test_plots_that_are_numbered_within_sites_stay_apart(read, second, stands):
+    table = f"site,plot,age,height_m\nA,1,20,6\nB,{second},30,14"
+    assert read(table, of_stands=True)["stand"].tolist() == stands

@@ -53,7 +53,7 @@ def test_small_samples_pull_a_fit_less_low_than_plain_weights_do():
 
 
 def solve(height_at, heights_m, site):
-    solver, tried = SiteSolver(site), []
+    solver, tried = SiteSolver(site, may_give_up=True), []
 
     def grow(value):
         tried.append(value)

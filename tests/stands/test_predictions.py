@@ -81,3 +81,36 @@ def test_bad_stands_are_refused_before_any_work(fit, tmp_path, table, message):
     with pytest.raises(InputError, match=message):
         calibrate.predict(tmp_path / "run", tmp_path / "new.csv", **QUICK)
     assert not list(tmp_path.glob("run/tables/draws*"))
+
+
+@pytest.fixture
+def predict(fit, tmp_path):
+    thinnings = {"density": {"S6-0": [[5, 6000], [30, 6000], [31, 1000]]}}
+    fit(simulated_trees(6), stands=thinnings, parameters={"fixed": TRUTH})
+
+    def predict_rows(*rows, header="stand,age,density_per_ha,height_m"):
+        (tmp_path / "new.csv").write_text("\n".join([header, *rows]))
+        return calibrate.predict(tmp_path / "run", tmp_path / "new.csv", draws=4, **QUICK)
+
+    return predict_rows
+
+
+def test_a_stand_is_predicted_whatever_its_neighbours_in_the_table(predict):
+    stunted = [f"{age},{age},3000,0.5" for age in (5, 6, 7, 40, 50, 60, 61, 62)]
+    assert predict("new,8,3000,4", *stunted)["height_m"][0] == pytest.approx(4, rel=1e-3)
+
+
+def test_a_fitted_stand_keeps_its_thinnings_until_the_table_departs_from_them(predict):
+    assert predict("S6-0,20,6000,9", "S6-0,40,,")["density_per_ha"].tolist() == [6000, 1000]
+    assert predict("S6-0,35,,", "S6-0,39,600,")["density_per_ha"].tolist() == [800, 600]
+    assert predict("S6-0,20,2000,9", "S6-0,40,,")["density_per_ha"].tolist() == [2000, 2000]
+
+
+def test_a_model_of_one_density_says_which_it_took(predict):
+    earlier, later = predict("new,20,3000,9", "new,25,2000,")["remarks"]
+    assert "grew it at 2000 throughout" in earlier and "throughout" not in later
+
+
+def test_an_unread_column_is_named_where_the_height_is_missing(predict):
+    with pytest.warns(InputWarning, match="not read: 'Hg'; rename any that holds height_m"):
+        predict("new,20,3000,6", header="stand,age,density_per_ha,Hg")

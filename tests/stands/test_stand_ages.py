@@ -25,6 +25,7 @@ def checked(folder, file, settings=""):
         (FELLED, "auto", [20, 31], "felled together at their mean age"),
         (FELLED, "as-given", [18, 20, 22, 30, 32], ""),
         (SERIES, "auto", [10, 15, 20], "repeated measurements"),
+        ("A,18,6,\nA,19,8,\nA,21,6.5,\nA,22,9,\n", "auto", [20], "felled together"),
         (SERIES, "mean", [15], ""),
         (VISITS, "auto", [10, 15, 20], "repeated measurements"),
         (FELLED.replace("A", "C") + THINNED, "auto", [20, 31, 10, 15, 20], "stand C and B differ"),

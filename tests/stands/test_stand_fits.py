@@ -183,3 +183,50 @@ def test_an_extended_run_of_stands_is_the_one_that_was_longer_from_the_start(fit
     pd.testing.assert_frame_equal(short.ranking, long.ranking)
     losses = long.ranking.set_index("rules")["loss"]
     assert losses["lignum+boost"] <= losses["lignum"] * (1 + 1e-9)
+
+
+def test_one_blank_density_does_not_blind_the_regression(fit):
+    trees = simulated_trees(1)
+    blanked = trees.assign(density_per_ha=trees["density_per_ha"].mask(trees["stand"] == "S1-0"))
+    means = fit(blanked, {"validation": "stand"}, parameters=AS_GROWN).means
+    dbh = means.query("measurement == 'dbh_cm' and stand != 'S1-0'")
+    # Without density, whose effect spans a factor of 1.8 here, the error is above 0.2.
+    assert np.sqrt(np.mean(np.log(dbh["regression"] / dbh["measured"]) ** 2)) < 0.14
+
+
+def test_a_held_out_age_is_predicted_from_the_site_of_the_other_ages(fit):
+    rows = [f"{name},{age},2500,{m}" for name in "ABC" for age, m in ((15, 6), (30, 9))]
+    table = "\n".join(["stand,age,density_per_ha,height_m", *rows])
+    means = fit(table, {"validation": "age"}, parameters=AS_GROWN).means
+    growth = ((1 - np.exp(-0.04 * 30)) / (1 - np.exp(-0.04 * 15))) ** 1.3
+    assert means["held_out"].tolist() == pytest.approx([9 / growth, 6 * growth] * 3, rel=1e-3)
+
+
+def test_old_stands_out_of_reach_do_not_keep_the_rest_from_their_sites(fit):
+    stunted = [f"old{age},{age},3000,2,2" for age in (60, 61, 62)]
+    young = [f"{age},{age},3000,{age / 4},5" for age in (12, 16, 20, 24)]
+    table = "\n".join(["stand,age,density_per_ha,height_m,dbh_cm", *stunted, *young])
+    heights = fit(table, parameters=AS_GROWN).means.query("measurement == 'height_m' and age < 60")
+    assert heights["fitted"].tolist() == pytest.approx([3, 4, 5, 6], rel=1e-3)
+
+
+def test_one_height_for_each_stand_tests_nothing(fit):
+    results = fit("stand,age,n,height_m,height_m_sd\nA,20,9,9,1\nB,25,9,12,1", {"evaluations": 2})
+    assert results.verdicts["errors"].startswith("These data cannot test the model")
+
+
+def test_a_spread_without_its_count_gives_no_sampling_error(fit):
+    results = fit(TWO.replace(",n,", ",remark,"), {"evaluations": 2})
+    assert results.means["sampling_error"].isna().all()
+    assert any("both columns n and NAME_sd" in note for note in results.notes)
+
+
+@pytest.mark.parametrize(
+    ("table", "note"),
+    [
+        ("stand,age,height_m,needle_mass_kg,needle_area_m2\nA,20,9,3,\nA,20,8,,30", "those alone"),
+        ("stand,age,height_m,density_per_ha\nA,20,9,3000\nA,30,12,900", "its latest density"),
+    ],
+)
+def test_what_the_fit_cannot_use_is_said(fit, table, note):
+    assert note in " ".join(fit(table, {"evaluations": 1}).notes)

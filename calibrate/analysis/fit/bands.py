@@ -64,7 +64,8 @@ def own_errors(study: Study, simulated: Floats) -> dict[str, OwnError]:
     table = summarise(study.scorer.cells, simulated).dropna(subset=["measured", "value"])
     errors = {}
     for name, own in table.groupby("measurement", sort=False):
-        if own["crown_length"].notna().all():
+        if own["crown_length"].notna().any():
+            own = own.dropna(subset="crown_length")
             misses = (own["measured"] - own["value"]) / own["crown_length"]
         else:
             own = own[(own["measured"] > 0) & (own["value"] > 0)]
@@ -98,4 +99,5 @@ def with_bands(
     by_ratio = length.isna() & (value > 0)
     low = (value / ratio).where(by_ratio, value - half)
     high = (value * ratio).where(by_ratio, value + half)
+    high = high.clip(upper=value + length)  # No crown base is above the top.
     return table.assign(low=low.mask((low < 0) & (value >= 0), 0.0), high=high)

@@ -124,8 +124,8 @@ def cautions(run: Run, draws: Draws) -> list[str]:
         )
     if units.size < TRUSTED_UNITS:
         found.append(
-            f"the bands and intervals rest on a fit to only {units.size} {units.name}, and are "
-            f"rough with fewer than {TRUSTED_UNITS}"
+            f"the bands and intervals are rough with fewer than {TRUSTED_UNITS} {units.name}, and "
+            f"this fit has only {units.size}"
         )
     return found
 

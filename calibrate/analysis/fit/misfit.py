@@ -46,6 +46,12 @@ def judge(study: Study, rules: str, values: Sequence[float], means: pd.DataFrame
         found = f"The model does not fit these trees. Even {rules}, at its best, {listed(clauses)}."
         spoiled = list(faults) or known["measurement"].unique().tolist()
         return Judgement(f"{found} {_advice(study, rules, values, spoiled)}", False)
+    if is_solved.all() and means["stand"].is_unique:
+        return Judgement(
+            "These data cannot test the model or its rules: they hold one height for each stand, "
+            "which its site was set to match. Add other measurements, or heights at other ages.",
+            False,
+        )
     if known["sampling_error"].isna().any():
         return Judgement(
             f"The best fit of {rules} shows no clear misfit, but without the spread between "

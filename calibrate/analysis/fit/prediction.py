@@ -21,6 +21,7 @@ from calibrate.experiment.execution.pools import Pool
 from calibrate.experiment.execution.runner import Job, run_jobs
 from calibrate.experiment.run_folder.folder import STORE, Run
 from calibrate.experiment.run_folder.store import Key, Store
+from calibrate.experiment.stand_setup import levelled_densities
 from calibrate.experiment.study import Study
 from calibrate.loss.scorer import FAILED, HEIGHT_MISSED_SHARE
 from calibrate.loss.targets import Target
@@ -79,23 +80,21 @@ def prediction_table(fitted: Study, new: Study, draws: Draws, simulated: Floats)
     shown = ["value", "low", "high"]
     cells[shown] = cells[shown].map(lambda value: float(f"{value:.{_DIGITS}g}"))
     by_row = dict(list(cells.groupby(["stand", "age"], sort=False)))
-    rows = []
+    (space,) = new.spaces.values()
+    rows, levelled = [], levelled_densities(space, new.model, new.stands)
     for target in new.targets:
         own = by_row[target.stand, target.age].set_index("measurement")
-        density = _density(new, target)
+        density = new.stands[target.stand].density_at(target.age or 0)
         row = {"stand": target.stand, "age": target.age, "density_per_ha": density}
         for name, cell in own[shown].mask(own["living"] < 0.5).iterrows():
             row |= {name: cell["value"], f"{name}_low": cell["low"], f"{name}_high": cell["high"]}
         outside = list(_outside(fitted, target, density))
         remarks = [*outside, *_troubles(fitted, target, own)]
+        if target.stand in levelled and density != (last := levelled[target.stand]):
+            remarks.append(f"the model knows one density only, and grew it at {last:g} throughout")
         row |= {"site_from": _site_source(fitted, new, target), "extrapolated": bool(outside)}
         rows.append(row | {"remarks": "; ".join(remarks)})
     return pd.DataFrame(rows)
-
-
-def _density(study: Study, target: Target) -> float:
-    knots = study.stands[target.stand].density
-    return float(np.interp(target.age or 0, *np.transpose(knots))) if knots else np.nan
 
 
 def _site_source(fitted: Study, new: Study, target: Target) -> str:

@@ -23,6 +23,7 @@ COLUMNS = [
 ]
 _FURTHEST_LOG_MISS = np.log(10)  # A value of zero has no logarithm, and counts as this far off.
 _RISK = 0.05
+_KNOWN_SHARE = 0.5  # A predictor that fewer of the fitted stands have would cost too many of them.
 
 
 def regression(predictors: Floats, values: Floats, seen: Flags) -> Floats:
@@ -53,22 +54,29 @@ def held_out_means(study: Study, means: pd.DataFrame) -> pd.DataFrame:
     rows = rows.assign(height_m=heights["measured"].reindex(rows.index).to_numpy()).reset_index()
     fold_of = {study.targets[n].stand: name for name, held in study.folds.items() for n in held}
     rows["fold"] = rows["stand"].map(fold_of)
-    rows["density"] = [_density(study, *row) for row in rows[["stand", "age"]].to_numpy()]
+    rows["density"] = [study.stands[n].density_at(age) for n, age in rows[["stand", "age"]].values]
     rows["regression"] = np.nan
     for _, own in rows.groupby("measurement"):
         # Like the model, it is told the height only if the site is read from that.
-        told = own[[*["height_m"] * bool(study.site), "density", "age"]].dropna(axis=1)
+        told = own[[*["height_m"] * bool(study.site), "density", "age"]].to_numpy(float)
         for fold in own["fold"].unique():
             if (seen := (own["fold"] != fold).to_numpy()).any():
-                predicted = regression(told.to_numpy(float), own["measured"].to_numpy(), seen)
+                predicted = _regress_on_the_known(told, own["measured"].to_numpy(), seen)
                 rows.loc[own.index[~seen], "regression"] = predicted[~seen]
     is_given = rows.groupby("measurement")["fitted"].transform("count") > 0
     return rows[is_given].dropna(subset="regression").drop(columns=["height_m", "density"])
 
 
-def _density(study: Study, stand: str, age: int) -> float:
-    knots = study.stands[stand].density
-    return float(np.interp(age, *np.transpose(knots))) if knots else np.nan
+def _regress_on_the_known(predictors: Floats, values: Floats, seen: Flags) -> Floats:
+    """Each row is predicted from what it has, so one blank does not cost all rows a predictor."""
+    is_known = np.isfinite(predictors)
+    usable = is_known & (is_known[seen].mean(axis=0) >= _KNOWN_SHARE)
+    predicted = np.full(len(values), np.nan)
+    for columns in np.unique(usable, axis=0):
+        alike, fitted = (usable == columns).all(axis=1), seen & is_known[:, columns].all(axis=1)
+        if fitted.any():
+            predicted[alike] = regression(predictors[:, columns], values, fitted)[alike]
+    return predicted
 
 
 def log_misses(rows: pd.DataFrame, column: str) -> pd.Series:

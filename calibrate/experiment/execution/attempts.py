@@ -128,6 +128,7 @@ def check_job(run: Run, attempt: Attempt, best: Best, number: int) -> Job:
         weights=best.job.weights,
         seed=seed_for(run.study, f"trees of {CHECK} {number}", attempt.replicate),
         only=run.study.folds.get(attempt.fold),
+        is_held_out=bool(attempt.fold),
     )
 
 

@@ -24,6 +24,7 @@ class Request(NamedTuple):
     only: frozenset[int] | None = None
     cutoff: float = math.inf
     wants_residuals: bool = False
+    is_held_out: bool = False
 
 
 class Outcome(NamedTuple):
@@ -65,6 +66,7 @@ class Evaluator:
                 sets,
                 request.weights,
                 only=request.only,
+                is_held_out=request.is_held_out,
                 cutoff=request.cutoff,
                 seeds=self.seeds,
             )

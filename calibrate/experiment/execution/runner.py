@@ -44,6 +44,7 @@ class Job:
     weights: Mapping[str, float]
     seed: int = 0
     only: frozenset[int] | None = None
+    is_held_out: bool = False  # whether the fit has not seen those targets
     must_succeed: bool = False
     restart: Callable[[replay.Restart], Callable[[Evaluate], object]] | None = None
     usual_length: int | None = None
@@ -194,6 +195,7 @@ class _Coordinator:
                     job.only,
                     float(cutoff),
                     batch.wants_residuals,
+                    job.is_held_out,
                 )
                 self._queue.append((active, number, request))
 

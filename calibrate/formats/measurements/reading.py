@@ -113,6 +113,7 @@ def read_measurements(
         if name in places:
             frame[name] = [None if is_blank(cell) else cell for cell in table.cells(places[name])]
     frame |= stand_columns.read(table, stand_places, file_units)
+    stand_columns.check_counts(table, stand_places, frame, columns)
     read = {*places.values(), *stand_places.values()}
     others = [name for i, name in enumerate(table.header) if name and i not in read]
     warn_of_near_misses(table, others, {*frame, *columns, *places})

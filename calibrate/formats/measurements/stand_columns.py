@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from calibrate.arrays import Flags, Floats
 from calibrate.errors import InputError
@@ -17,7 +18,7 @@ from calibrate.formats.units import name_key, split_header
 STAND, DENSITY, COUNT, SD = "stand", "density_per_ha", "n", "_sd"
 # From scattered seed trees to a thicket of seedlings. Outside lies another unit, or a slip.
 DENSITY_LIMITS_PER_HA = (5.0, 2e6)
-# A larger count with no spread beside it is more likely foresters' N, the stems on a hectare.
+# A larger count under another header than n is more likely foresters' N, the stems on a hectare.
 _LARGEST_BARE_COUNT = 200
 # As `name_key` spells them, the likeliest first.
 _HEADERS = {
@@ -27,6 +28,7 @@ _HEADERS = {
     "standdensityperha standdensitytrees/ha standdensitystems/ha standdensity stocking density",
     COUNT: "n ntrees trees sampletrees samplesize",
 }
+_SITE, _SITE_HEADERS = "site of the stand", ("site", "siteid", "sitecode")
 _SD_WORD = re.compile(r"(?<![^\W_])(sd|s\.d\.?|std|stdev|stddev)(?![^\W_])", re.IGNORECASE)
 
 
@@ -49,6 +51,12 @@ def choose(table: Sheet, columns: Mapping[str, str], measured: Mapping[str, int]
         found = [by_key[key] for key in spellings.split() if key in by_key]
         if found and name not in columns:
             places[name] = find_column(table, found[0])
+    sites = [find_column(table, by_key[key]) for key in _SITE_HEADERS if key in by_key]
+    if STAND in places and STAND not in columns and sites:
+        pairs = set(zip(table.cells(places[STAND]), table.cells(sites[0]), strict=True))
+        named = [stand for stand, site in pairs if not is_blank(site)]
+        if len(set(named)) < len(named):  # Plots are numbered within sites.
+            places[_SITE] = sites[0]
     by_stem = {split_header(table.header[place])[0]: name for name, place in measured.items()}
     for place, header in unread.items():
         stem = split_header(_SD_WORD.sub(" ", header))[0] if _SD_WORD.search(header) else ""
@@ -63,12 +71,15 @@ def read(table: Sheet, places: Mapping[str, int], units: Mapping[str, str]) -> d
     """A spread is in the unit of its measurement, `units`, unless its header has its own."""
     frame: dict[str, Any] = {}
     for name, place in places.items():
-        if name == STAND:
+        if name == _SITE:
+            pairs = zip(table.cells(place), frame[STAND], strict=True)
+            frame[STAND] = [stand and f"{site}-{stand}" for site, stand in pairs]
+        elif name == STAND:
             frame[name] = [None if is_blank(cell) else cell for cell in table.cells(place)]
         elif name == DENSITY:
             frame[name] = _densities(table, place)
         elif name == COUNT:
-            frame[name] = _counts(table, place, any(each.endswith(SD) for each in places))
+            frame[name] = _counts(table, place)
         else:
             frame[name] = _spreads(table, place, name.removesuffix(SD), units)
         if table.header[place] != name:
@@ -76,6 +87,22 @@ def read(table: Sheet, places: Mapping[str, int], units: Mapping[str, str]) -> d
     if f"crown_width_m{SD}" in frame:
         frame[f"crown_radius_m{SD}"] = frame.pop(f"crown_width_m{SD}") / 2
     return frame
+
+
+def check_counts(
+    table: Sheet, places: Mapping[str, int], frame: Mapping[str, Any], columns: Mapping[str, str]
+) -> None:
+    """Where a stand has several rows and no spread, a column n may only number its trees."""
+    if COUNT not in places or COUNT in columns or any(name.endswith(SD) for name in places):
+        return
+    keys = pd.DataFrame({n: frame[n] for n in (STAND, "age", DENSITY, "position") if n in frame})
+    if len(keys.columns) and (keys.duplicated() & (frame[COUNT] > 1)).any():
+        header = table.header[places[COUNT]]
+        raise InputError(
+            f"{table.source}: column '{header}' may number the trees, or count those behind each "
+            f'row; give columns = {{ {COUNT} = "" }} if it numbers them, or '
+            f'{{ {COUNT} = "{header}" }} if it counts them'
+        )
 
 
 def _refuse(table: Sheet, place: int, wrong: Flags, cause: str) -> None:
@@ -96,11 +123,11 @@ def _densities(table: Sheet, place: int) -> Floats:
     return values
 
 
-def _counts(table: Sheet, place: int, has_spreads: bool) -> Floats:
+def _counts(table: Sheet, place: int) -> Floats:
     values = table.numbers(place)
     cause = "the number of sample trees is a whole number from 1"
     _refuse(table, place, (values < 1) | (values % 1 > 0), cause)
-    if not has_spreads and table.header[place] != COUNT:
+    if table.header[place] != COUNT:
         header = table.header[place]
         cause = (
             f'so many are seldom measured; give columns = {{ {DENSITY} = "{header}" }} if they '
