@@ -94,9 +94,8 @@ def main() -> None:
     errors = splits.pivot_table("log_error", "trial", ["measurement", "method"])
     errors.loc["geometric mean"] = stats.gmean(errors)
     ratios = errors.xs("lignum", axis=1, level=1) / errors.xs("regression", axis=1, level=1)
-    show(
-        "Root mean square error of the logarithm", errors.assign(ratio=stats.gmean(ratios, axis=1))
-    )
+    errors["ratio", ""] = stats.gmean(ratios, axis=1)
+    show("Root mean square error of the logarithm", errors)
     show("90% bands", splits.pivot_table(["covered", "band_width"], "measurement", "method"))
     far = trial(arguments.folder / "sukhoy-log", stands, series["Sukhoy Log"], arguments.jobs)
     show("Sukhoy Log from Aman-Karagai", pd.DataFrame(far).drop(columns="trial"))

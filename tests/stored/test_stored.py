@@ -33,3 +33,19 @@ def test_a_best_set_keeps_its_values_and_its_loss(stored):
         assert written.items() <= grown.parameters.values.items()
         loss = calibrate.tree_loss(grown.tree, stored / "simulated-pine.csv")["total"]
         assert loss == pytest.approx(fit.best_loss, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::calibrate.InputWarning")
+@pytest.mark.parametrize(
+    "kept", sorted(Path(__file__).parent.glob("format-*/stands")), ids=lambda path: path.parent.name
+)
+def test_a_run_of_stands_keeps_its_held_out_losses_and_its_draws(kept, tmp_path):
+    folder = Path(shutil.copytree(kept, tmp_path / "stands"))
+    then = pd.read_csv(folder / "run/ranking.csv")
+    now = calibrate.run(folder / "experiment.toml", folder / "run", jobs=1, report=False).ranking
+    columns = ["rules", "loss", "held_out_loss", "evaluations"]
+    pd.testing.assert_frame_equal(now[columns], then[columns])
+    predicted = calibrate.predict(folder / "run", folder / "simulated-stands.csv", jobs=1)
+    expected = pd.read_csv(folder / "predicted.csv")["dbh_cm"]
+    assert predicted["dbh_cm"].tolist() == pytest.approx(expected.tolist(), rel=0.02)
+    assert len(pd.read_csv(next(folder.glob("run/tables/draws*")))) == 4
