@@ -94,6 +94,8 @@ class Workers:
     def _started(self) -> Any:
         from joblib.externals.loky import ProcessPoolExecutor
 
+        # Loky renews a worker that has grown, as by compiling kernels. No task is lost by that.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         environment = self._environment | {"OPENBLAS_NUM_THREADS": "1"}
         executor = ProcessPoolExecutor(
             1, initializer=_begin, initargs=(os.getpid(),), env=environment
