@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 _LOG_INTERVAL_S = 15.0
+_PACE_OVER_S = 600.0  # Over less, a few slow evaluations make the time left jump by hours.
 
 
 class Bar:
@@ -37,6 +38,7 @@ def progress_bar(title: str, total: int, *, done: int = 0, show: bool = True) ->
         TextColumn("left  {task.fields[note]}", markup=False),
         console=Console(stderr=True),
         refresh_per_second=2,
+        speed_estimate_period=_PACE_OVER_S,
         redirect_stdout=False,
         disable=not show,
     ) as progress:

@@ -82,4 +82,8 @@ def predict(
             jobs=jobs,
             scheduler=scheduler,
         )
-    print(f"Predictions for {table['stand'].nunique()} stand(s), from simulated trees: {out}")
+    shown = [name for name in table if name in ("stand", "age") or f"{name}_low" in table]
+    print(
+        table[shown].to_string(index=False, max_rows=20, na_rep="-", float_format="{:.3g}".format)
+    )
+    print(f"These are from simulated trees. Their bands and remarks are in {out}")

@@ -66,6 +66,8 @@ def read_new_stands(path: Path, source: str) -> list[Target]:
 def study_of_new_stands(fitted: Study, rules: str, targets: Sequence[Target], source: str) -> Study:
     """A stand with no height to read a site from gets that as one more free parameter."""
     space, settings = fitted.spaces[rules], fitted.settings
+    printed = {f"stand {name}": name for name in fitted.stands}  # as in the report
+    targets = [_renamed(t, printed[t.stand]) if t.stand in printed else t for t in targets]
     if settings.parameters.per_tree and (
         unknown := [t.stand for t in targets if t.stand not in fitted.scorer.individuals]
     ):
@@ -92,6 +94,7 @@ def study_of_new_stands(fitted: Study, rules: str, targets: Sequence[Target], so
                 f"{source}: stand {listed(lacking)} has no density_per_ha, on which the fit "
                 "depends; give the trees on a hectare"
             )
+    if fitted.stands:
         space = stand_setup.in_stands(space, fitted.model, study.stands)
     if site := fitted.site:
         sites = [
@@ -101,6 +104,10 @@ def study_of_new_stands(fitted: Study, rules: str, targets: Sequence[Target], so
         ]
         space = replace(space, free=(*space.free, *sites))
     return replace(study, spaces={rules: space})
+
+
+def _renamed(mean: Target, stand: str) -> Target:
+    return replace(mean, stand=stand, individual=stand)
 
 
 def _continued(fitted: Stand, rows: Sequence[Target]) -> list[tuple[float, float]]:

@@ -154,6 +154,11 @@ def beside(folder: Path, name: str) -> Path:
 
 
 def read_settings(path: Path) -> Settings:
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".las", ".laz"):
+        raise InputError(
+            f"{path}: is data, not an experiment; write a file such as first.toml with the lines "
+            f'rules = "all", [[targets]] and file = "{path.name}", and run that'
+        )
     return check_settings(read_toml(path), str(path))
 
 

@@ -191,7 +191,7 @@ def _roles_in_stands(
 def _free(parameter: Parameter, span: tuple[float, float] | None, scale: str | None) -> Free:
     if span is None:
         raise InputError(
-            f"{parameter.name} has no bounds, so it cannot be fitted; fix it or give it bounds"
+            f"{parameter.name} has no bounds, so it cannot be fitted; give it some under bounds"
         )
     low, high = map(float, span)
     if scale == "log" and low <= 0:

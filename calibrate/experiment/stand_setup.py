@@ -17,6 +17,7 @@ from calibrate.models.protocol import Model
 from calibrate.words import listed
 
 ANY_DENSITY = ((0.0, 1000.0), (1.0, 1000.0))  # For asking a model whether density matters to it.
+_OLD_YEARS = 60  # About twice the age of the oldest trees that the built-in models were made for.
 
 
 def complete_rows(frame: pd.DataFrame, source: str, age: Any = None) -> pd.DataFrame:
@@ -55,6 +56,11 @@ def as_stands(targets: Sequence[Target], settings: StandSettings) -> tuple[list[
             f"density, were taken as one: {listed(dict.fromkeys(unnamed))}"
         )
     aged, on_ages = with_stand_ages(named, settings.ages)
+    if old := dict.fromkeys(each.stand for each in aged if (each.age or 0) > _OLD_YEARS):
+        notes.append(
+            f"stand {listed(old)} is over {_OLD_YEARS} years old; such trees are slow to simulate "
+            "and may die in the model, so try the younger stands first"
+        )
     return stand_means(aged), notes + on_ages
 
 
@@ -108,8 +114,8 @@ def density_notes(space: Space, model: Model, stands: Mapping[str, Stand]) -> li
     notes = []
     if unknown:
         notes.append(
-            f"no density_per_ha is given for stand {listed(unknown)}, so the density of the start "
-            "set is used, which may be far from the true one"
+            f"no density_per_ha is given for stand {listed(unknown)}, so the model's default "
+            "or your start set's is used, which may be far from the true one"
         )
     if levelled := levelled_densities(space, model, stands):
         notes.append(

@@ -151,6 +151,8 @@ class SiteSolver:
             near = min((at for at in misses if at not in across), key=lambda at: abs(at - far))
             if abs(far - near) < tolerance:
                 return None  # The height jumps over the stand's.
+            if math.isinf(misses[far]) and abs(far - near) < abs(miss) / 2:
+                return None  # Trees end early long before they are the stand's height.
             is_between = min(near, far) < place + step < max(near, far)
             return place + step if is_between else (near + far) / 2
         if math.isinf(miss):

@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from calibrate.analysis.fit.misfit import FAR_IN_ERRORS
 from calibrate.analysis.results import Results
 from calibrate.report.panels import CONTRAST, GREY, MAIN, Sheet
 from calibrate.words import name_with_unit
 
 _MOST_PANELS = 12
+_MOST_NAMED, _LONGEST_NAME = 2, 16  # of the stands that are missed by far; letters
 
 
 def agreement_figure(results: Results, weights: str, name: str, is_solved: bool) -> Sheet | None:
@@ -31,7 +33,7 @@ def agreement_figure(results: Results, weights: str, name: str, is_solved: bool)
             y="measured",
         )
         _draw(axes, own)
-        if number == 0:
+        if number == 0 and own["held_out"].notna().any():
             axes.legend(loc="upper left", borderaxespad=0.1)
     return sheet
 
@@ -49,6 +51,17 @@ def _draw(axes: Axes, means: pd.DataFrame) -> None:
             mew=0.8,
             ms=3.5,
             label="held out",
+        )
+    misses = ((means["fitted"] - means["measured"]) / means["sampling_error"]).abs().to_numpy()
+    far = means.assign(miss=misses)[misses > FAR_IN_ERRORS].nlargest(_MOST_NAMED, "miss")
+    for row in far.itertuples():
+        axes.annotate(
+            row.stand[:_LONGEST_NAME],
+            (row.fitted, row.measured),
+            (4, 3),
+            textcoords="offset points",
+            size="x-small",
+            parse_math=False,
         )
     axes.axline((0, 0), slope=1, color=GREY, lw=0.6, zorder=1)
     top = np.nanmax([*axes.get_xlim(), *axes.get_ylim()])

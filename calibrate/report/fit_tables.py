@@ -19,6 +19,13 @@ def titled_rows(results: Results, weights: str) -> list[tuple[str, Rows]]:
             f"How {rules} fits. Error is the typical miss (root mean square), and bias is the "
             "mean miss, which is negative where the model is too low."
         )
+        if any(pd.notna(row["sampling_error"]) for row in fit):
+            title += " The ratio sets each miss against its own sampling error."
+        if results.means is not None:
+            own = results.means[results.means["weights"] == weights]
+            living = own.groupby(["stand", "age"], dropna=False)["fitted"].count() > 0
+            if dead := int((~living).sum()):
+                title += f" It leaves out the {dead} of {len(living)} means with no living tree."
         found.append((title, [_fit_row(row, results.sites is not None) for row in fit]))
     if held_out := _records(results.validation, rules, weights):
         title = (
@@ -46,14 +53,15 @@ def _amount(size: float, unit: str, percent: float, scale: float, sign: str = ""
 
 def _fit_row(row: dict[str, Any], is_site_solved: bool) -> dict[str, str]:
     unit, level, name = row["unit"], row["measured_mean"], row["measurement"]
+    times = row["error_in_sampling_errors"]
     return {
         "measurement": plain_name(name)
-        + ", which sets the site" * (is_site_solved and name == "height_m"),
+        + " (sets the site)" * (is_site_solved and name == "height_m"),
         "measured mean": _amount(level, unit, math.nan, level),
         "error": _amount(row["error"], unit, row["error_percent"], level),
         "bias": _amount(row["bias"], unit, row["bias_percent"], level, "+"),
         "sampling error": _amount(row["sampling_error"], unit, row["sampling_percent"], level),
-    }
+    } | ({} if pd.isna(times) else {"ratio": f"{times:.1f}"})
 
 
 def _held_out_row(row: dict[str, Any]) -> dict[str, str]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from calibrate.analysis.ranking.intervals import CONFIDENCE
 from calibrate.analysis.results import Results, whole_verdict
-from calibrate.loss.weights import SHORT_NAMES, TERMS
+from calibrate.loss.weights import ERRORS, SHORT_NAMES, TERMS
 from calibrate.report import fit_tables
 from calibrate.report.result_tables import TABLES
 
@@ -40,6 +40,8 @@ def _weight_set(results: Results, name: str) -> str:
         for table in (results.ranking, results.usefulness, results.additions)
     )
     listed = ", ".join(f"{TERMS.get(term, term)} {weight:g}" for term, weight in weights.items())
+    if name == ERRORS:
+        listed = "each miss is set against its sampling error, so a loss near 1 is a good fit"
     parts = [textwrap.fill(f"Weights {name}: {listed}", _WIDTH, subsequent_indent="  ")]
     for title, rows in fit_tables.titled_rows(results, name):
         parts.append(f"{textwrap.fill(title, _WIDTH)}\n{_columns(rows)}")
@@ -53,7 +55,7 @@ def _weight_set(results: Results, name: str) -> str:
             )
         )
     if len(usefulness):
-        title = "Usefulness of each rule, in % of the mean loss; positive is better"
+        title = "Usefulness of each rule, in % of the mean loss or of its part; positive is better"
         if "held_out_loss" not in ranking:
             title += ".\nUnlike the verdict, it makes no allowance for a rule's extra parameters."
         parts.append(f"{title}\n{_worth(usefulness, 'rule', 'term')}")
@@ -68,16 +70,16 @@ def _ranking(ranking: pd.DataFrame, terms: list[str]) -> str:
     is_contest, rows = has_spread and len(ranking) > 1, []
     for row in ranking.to_dict("records"):
         cells = {"rules": ("* " if is_contest and row["among_best"] else "  ") + row["rules"]}
-        cells["loss"] = f"{row['loss']:#.3g}"
+        cells["loss"] = _three_digits(row["loss"])
         if has_spread:
-            cells[f"{CONFIDENCE:.0%} interval"] = (
-                f"{row['loss_low']:#.3g} - {row['loss_high']:#.3g}"
+            cells[f"{CONFIDENCE:.0%} interval"] = " - ".join(
+                _three_digits(row[end]) for end in ("loss_low", "loss_high")
             )
         if is_contest:
             cells["P(best)"] = f"{row['chance_best']:.0%}"
         if "held_out_loss" in row:
             loss = row["held_out_loss"]  # Unknown until the folds have been searched.
-            cells["held out"] = "" if pd.isna(loss) else f"{loss:#.3g}"
+            cells["held out"] = "" if pd.isna(loss) else _three_digits(loss)
         for term in terms if len(terms) <= _MOST_TERMS_SHOWN else ():
             cells[SHORT_NAMES.get(term, term)] = (
                 f"{row[term] if row[term] > _UNSEEN * row['loss'] else 0:.2g}"
@@ -86,8 +88,12 @@ def _ranking(ranking: pd.DataFrame, terms: list[str]) -> str:
     key = "\n* cannot be told from the best"
     if "held_out_loss" not in ranking and ranking["parameters"].nunique() > 1:
         key += ", after an allowance for having more free parameters"
-    key += ".\nHeight and the like are the parts of the loss."
+    key += ".\nThe columns that name a measurement add up to the loss."
     return _columns(rows) + key * is_contest
+
+
+def _three_digits(loss: float) -> str:
+    return f"{loss:#.3g}".removesuffix(".")
 
 
 def _worth(table: pd.DataFrame, down: str, across: str) -> str:

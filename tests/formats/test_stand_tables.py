@@ -87,3 +87,9 @@ def test_a_column_that_may_number_the_trees_is_not_taken_for_their_count(read):
 def test_plots_that_are_numbered_within_sites_stay_apart(read, second, stands):
     table = f"site,plot,age,height_m\nA,1,20,6\nB,{second},30,14"
     assert read(table, of_stands=True)["stand"].tolist() == stands
+
+
+def test_a_filter_that_cuts_trees_out_of_a_stand_is_warned_of(read):
+    table = "stand,age,height_m\nA,38,9\nA,43,14\nB,20,7\nC,60,20"
+    with pytest.warns(InputWarning, match="bias its mean: 1 of 2 in stand A$"):
+        read(table, of_stands=True, where={"age": {"max": 40}})

@@ -114,3 +114,15 @@ def test_a_model_of_one_density_says_which_it_took(predict):
 def test_an_unread_column_is_named_where_the_height_is_missing(predict):
     with pytest.warns(InputWarning, match="not read: 'Hg'; rename any that holds height_m"):
         predict("new,20,3000,6", header="stand,age,density_per_ha,Hg")
+
+
+def test_a_density_counts_even_if_no_fitted_stand_had_one(fit, tmp_path):
+    fit(simulated_trees(7).drop(columns="density_per_ha"), parameters={"fixed": TRUTH})
+    new = pd.DataFrame({"stand": ["A", "B"], "age": 20, "density_per_ha": [500, 8000]})
+    table = calibrate.predict(tmp_path / "run", new.assign(height_m=9), draws=4, **QUICK)
+    assert table["dbh_cm"][0] / table["dbh_cm"][1] == pytest.approx(2, rel=1e-3)
+    assert table["extrapolated"].all()
+
+
+def test_a_fitted_stand_may_be_named_as_the_report_prints_it(predict):
+    assert predict("stand S6-1,25,,")["site_from"][0] == "its fitted site"

@@ -230,3 +230,12 @@ def test_a_spread_without_its_count_gives_no_sampling_error(fit):
 )
 def test_what_the_fit_cannot_use_is_said(fit, table, note):
     assert note in " ".join(fit(table, {"evaluations": 1}).notes)
+
+
+def test_a_misfit_is_provisional_until_the_search_has_converged(fit):
+    wrong = {"fixed": {"stoutness": 0.7, "crowding": 0.25}}
+    results = fit(simulated_trees(5), {"evaluations": 3}, parameters=wrong)
+    times = results.fit.set_index("measurement")["error_in_sampling_errors"]["dbh_cm"]
+    verdict = results.verdicts["errors"]
+    assert verdict.startswith("The model does not fit these trees so far")
+    assert f"({times:.1f} times the sampling error)" in verdict

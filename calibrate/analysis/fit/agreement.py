@@ -21,6 +21,7 @@ ERROR_COLUMNS = [
     "bias_percent",
     "sampling_error",
     "sampling_percent",
+    "error_in_sampling_errors",
 ]
 
 
@@ -64,5 +65,6 @@ def error_table(means: pd.DataFrame) -> pd.DataFrame:
         sampling = root_mean_square(own["sampling_error"].to_numpy())
         sizes = [root_mean_square(misses), misses.mean(), sampling]
         both = [each for size in sizes for each in (size, 100 * size / (abs(level) or np.nan))]
-        rows.append([name, unit_of(name), len(own), level, *both])
+        times = root_mean_square(misses / own["sampling_error"].to_numpy())
+        rows.append([name, unit_of(name), len(own), level, *both, times])
     return pd.DataFrame(rows, columns=ERROR_COLUMNS)

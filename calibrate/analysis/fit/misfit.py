@@ -30,7 +30,9 @@ class Judgement(NamedTuple):
     fits: bool
 
 
-def judge(study: Study, rules: str, values: Sequence[float], means: pd.DataFrame) -> Judgement:
+def judge(
+    study: Study, rules: str, values: Sequence[float], means: pd.DataFrame, has_converged: bool
+) -> Judgement:
     """`means` is the fit's `mean_table`."""
     is_solved = (means["measurement"] == "height_m") & (study.site is not None)
     given = means.groupby("measurement")["fitted"].transform("count") > 0
@@ -44,6 +46,11 @@ def judge(study: Study, rules: str, values: Sequence[float], means: pd.DataFrame
         clauses.append(f"grows no living tree for stand {listed(lost['stand'].unique())}")
     if clauses:
         found = f"The model does not fit these trees. Even {rules}, at its best, {listed(clauses)}."
+        if not has_converged:
+            found = (
+                "The model does not fit these trees so far, though a longer search may mend that. "
+                f"The best fit yet, of {rules}, {listed(clauses)}."
+            )
         spoiled = list(faults) or known["measurement"].unique().tolist()
         return Judgement(f"{found} {_advice(study, rules, values, spoiled)}", False)
     if is_solved.all() and means["stand"].is_unique:
@@ -60,7 +67,7 @@ def judge(study: Study, rules: str, values: Sequence[float], means: pd.DataFrame
         )
     return Judgement(
         f"The best fit of {rules} lies within {FAR_IN_ERRORS:g} times the sampling error in every "
-        "measurement, and leans to neither side.",
+        "measurement, with no more bias than chance could give.",
         True,
     )
 
@@ -117,7 +124,7 @@ def _advice(study: Study, rules: str, values: Sequence[float], spoiled: Sequence
     space, steps = study.spaces[rules], []
     names, of_site = _worth_freeing(study, rules, spoiled)
     if names:
-        steps.append(f"free {listed(names[:_MOST_SUGGESTED])}")
+        steps.append(f"free {listed(names[:_MOST_SUGGESTED])}, by giving bounds under [parameters]")
     if of_site and not study.stands:
         steps.append("add [stands], which gives each stand its own site and density")
     elif of_site and study.site is None:

@@ -16,12 +16,19 @@ from calibrate.analysis.fit.draws import DEFAULT_DRAWS, Draws
 from calibrate.analysis.fit.misfit import judge
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
-from calibrate.experiment.execution.attempts import sample, seed_for, tree_seed
+from calibrate.experiment.execution.attempts import (
+    Attempt,
+    best_of,
+    converged,
+    sample,
+    seed_for,
+    tree_seed,
+)
 from calibrate.experiment.execution.pools import Pool
 from calibrate.experiment.execution.runner import Job, run_jobs
 from calibrate.experiment.run_folder.folder import STORE, Run
 from calibrate.experiment.run_folder.store import Key, Store
-from calibrate.experiment.stand_setup import levelled_densities
+from calibrate.experiment.stand_setup import ANY_DENSITY, levelled_densities
 from calibrate.experiment.study import Study
 from calibrate.loss.scorer import FAILED, HEIGHT_MISSED_SHARE
 from calibrate.loss.targets import Target
@@ -118,6 +125,8 @@ def _outside(fitted: Study, target: Target, density: float) -> Iterator[str]:
         seen = [each for each in given if each is not None]
         if seen and value is not None and (value < min(seen) or value > max(seen)):
             yield f"its {name} is outside the fitted {min(seen):g} to {max(seen):g}"
+    if fitted.stands and not known["density"][1] and np.isfinite(density):
+        yield "no fitted stand had a density, so the effect of its density is unchecked"
 
 
 def _troubles(fitted: Study, target: Target, cells: pd.DataFrame) -> Iterator[str]:
@@ -132,6 +141,8 @@ def _troubles(fitted: Study, target: Target, cells: pd.DataFrame) -> Iterator[st
 def prediction_cautions(fitted: Study, table: pd.DataFrame) -> Iterator[str]:
     if not fitted.stands:
         yield "the run has no [stands], so these predictions go by age alone, not density or height"
+    elif table["density_per_ha"].notna().any() and not _heeds_density(fitted):
+        yield f"model '{fitted.model.name}' takes no account of density_per_ha"
     if len(remarked := table.loc[table["remarks"] != "", "stand"].unique()):
         yield (
             f"stand {listed(remarked)} lies outside what was fitted, or did not grow as given; the "
@@ -146,11 +157,18 @@ def prediction_cautions(fitted: Study, table: pd.DataFrame) -> Iterator[str]:
         )
 
 
+def _heeds_density(study: Study) -> bool:
+    return study.model.in_stand(next(iter(study.spaces.values())).base, ANY_DENSITY) is not None
+
+
 def doubts_on_fit(run: Run, fit: Fit, notes: Sequence[str]) -> Iterator[str]:
     """What the run's own results warn of, since its predictions inherit it."""
     yield from (note for note in notes if "unfinished" in note or "are simulated" in note)
     if (simulated := fit.evaluation.score.simulated) is not None:
         means = mean_table(run.study, simulated)
-        sentence, fits = judge(run.study, fit.key.rules, fit.evaluation.values, means)
+        key = fit.key
+        best = best_of(run, Attempt(key.rules, key.weights, key.replicate))
+        has_converged = bool(best and converged(run, best.job))
+        sentence, fits = judge(run.study, key.rules, fit.evaluation.values, means, has_converged)
         if not fits:
             yield sentence

@@ -12,6 +12,7 @@ from calibrate.words import listed
 # Combinations whose log losses surely lie this close are one and the same to the measurements.
 UNIMPORTANT_GAP = 0.05
 _MOST_NAMED = 4
+_LIKELY = 0.85  # Beside a higher P(best), "no difference" would read as a contradiction.
 _MANY_UNCONVERGED = 1 / 3
 
 
@@ -48,6 +49,9 @@ def _finding(ranking: Ranking) -> str:
         if _lacks_evaluations(ranking):
             return f"{first} {how} so far, but longer searches may change that."
         return f"{first} {how}, ahead of every other ({CONFIDENCE:.0%} confidence)."
+    if (chance := table["chance_best"].iloc[0]) >= _LIKELY and first in tied:
+        rivals = listed(tied[1:], _MOST_NAMED)
+        return f"{first} is ahead, with P(best) {chance:.0%}, but {rivals} cannot be ruled out."
     if len(tied) == count:
         return f"The data shows no difference between the {count} combinations."
     if len(tied) <= _MOST_NAMED:
@@ -73,6 +77,8 @@ def _limits(ranking: Ranking) -> Iterator[str]:
         return
     if not levels.counts_search:
         yield "Raise replicates to 3 or more, so that the luck of the search is counted."
+        if units.size < FEWEST_UNITS:
+            yield f"It takes {FEWEST_UNITS} {units.name} or more to tell what others would show."
     elif not levels.counts_sample:
         cause = (
             f"it takes {FEWEST_UNITS} {units.name} or more to tell"

@@ -97,12 +97,15 @@ def read_measurements(
             f'name its header with columns = {{ {unused[0]} = "..." }}'
         )
     stand_places = stand_columns.choose(table, columns, places) if of_stands else {}
+    stand_of_line = stand_columns.stands_by_line(table, stand_places)
     ours = [name for name in where if name in names and not matching_columns(table.header, name)]
     by_value = {name: where[name] for name in ours if name in QUANTITIES}
     headers = {name: table.header[place] for name, place in (places | stand_places).items()}
     headers = {name: header for name, header in (dict(columns) | headers).items() if name in ours}
     filter_rows(table, {headers.get(k, k): v for k, v in where.items() if k not in by_value})
+    before = set(table.lines)
     keep_means(table)
+    other_statistics = before - set(table.lines)
 
     frame, file_units = _measurements(table, places, units, extra)
     values = [column for name, column in frame.items() if name != "age"]
@@ -122,6 +125,8 @@ def read_measurements(
         table.notes.append(f"columns not read: {', '.join(map(repr, others[:_MOST_NAMED]))}{more}")
     index = pd.Index(table.lines, name="line" if table.separator else "row")
     kept = filter_frame(pd.DataFrame(frame, index), by_value, table.source)
+    all_trees = {line: s for line, s in stand_of_line.items() if line not in other_statistics}
+    stand_columns.note_cut_stands(table, all_trees, kept.index)
     notes = [f"{path}: {note}" for note in table.notes]
     return MeasurementTable(kept, int(kept[measured].isna().to_numpy().sum()), notes)
 

@@ -1,19 +1,21 @@
 """The columns that tell of a stand: its name, its density, its sample's size and spreads."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calibrate.arrays import Flags, Floats
-from calibrate.errors import InputError
+from calibrate.errors import InputError, warn
 from calibrate.formats.measurements.quantities import BY_HEADER, QUANTITIES
 from calibrate.formats.measurements.selection import find_column
 from calibrate.formats.sheets import Sheet
 from calibrate.formats.sheets.numbers import is_blank
 from calibrate.formats.units import name_key, split_header
+from calibrate.words import listed
 
 STAND, DENSITY, COUNT, SD = "stand", "density_per_ha", "n", "_sd"
 # From scattered seed trees to a thicket of seedlings. Outside lies another unit, or a slip.
@@ -103,6 +105,21 @@ def check_counts(
             f'row; give columns = {{ {COUNT} = "" }} if it numbers them, or '
             f'{{ {COUNT} = "{header}" }} if it counts them'
         )
+
+
+def stands_by_line(table: Sheet, places: Mapping[str, int]) -> dict[int, str]:
+    parts = [table.cells(places[name]) for name in (_SITE, STAND) if name in places]
+    return dict(zip(table.lines, map("-".join, zip(*parts, strict=True)), strict=False))
+
+
+def note_cut_stands(table: Sheet, stands: Mapping[int, str], kept_lines: Iterable[int]) -> None:
+    """A filter on the trees' ages or sizes takes the small ones out of a stand, or the large."""
+    had, kept = Counter(stands.values()), Counter(stands.get(line) for line in kept_lines)
+    if cut := [f"{kept[s]} of {n} in stand {s}" for s, n in had.items() if 0 < kept[s] < n]:
+        table.notes.append(
+            f"where keeps only some rows of a stand, which may bias its mean: {listed(cut, 4)}"
+        )
+        warn(f"{table.source}: {table.notes[-1]}")
 
 
 def _refuse(table: Sheet, place: int, wrong: Flags, cause: str) -> None:
