@@ -116,7 +116,7 @@ def which_predicts_better(rules: str, rows: pd.DataFrame) -> str:
     size = f"{abs(1 - ratio):.0%} {'smaller' if ratio < 1 else 'larger'}"
     return (
         f"On stands that it had not seen, {rules} predicts {'better' if ratio < 1 else 'worse'} "
-        f"than a plain regression: its errors in {names} are {size}"
+        f"than a plain regression: taken together, its errors in {names} are {size}"
         + ("." if is_clear else f", though {count} stands are too few to be sure of that.")
     )
 
