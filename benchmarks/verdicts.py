@@ -91,6 +91,7 @@ def simulated_sets(count: int) -> None:
 def real_halves(folder: Path, table: Path, jobs: int | None) -> None:
     trees = pd.read_csv(table).query("series == 'Sukhoy Log'")
     experiment = {"rules": ["lignum", "vigor", "ebh"], "stands": {}, "loss": {"weights": "errors"}}
+    experiment["parameters"] = {"fixed": {"segment_limit": 8000}}  # Larger trees only cost time.
     for seed in range(1, 6):
         shuffled = trees.sample(frac=1, random_state=seed).sort_values("stand", kind="stable")
         for half in (0, 1):
