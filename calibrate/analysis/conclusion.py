@@ -17,14 +17,16 @@ from calibrate.loss.scorer import OK
 _DRAWS_SHARE = 0.25
 
 
-def conclude(run: Run) -> Results:
+def conclude(run: Run, pool: Pool) -> Results:
     """Gather the results, and write the best sets and ranking.csv."""
     results = gather_results([run])
     pairs = zip(results.ranking["rules"], results.ranking["weights"], strict=True)
     files = [write_best_sets(run, *pair) for pair in pairs]
     results = replace(results, ranking=results.ranking.assign(best_file=files))
     write_table(results.ranking, run.folder / "ranking.csv")
-    return replace(results, estimates=parameter_estimates(run)) if has_estimates(run) else results
+    if has_estimates(run):
+        return replace(results, estimates=parameter_estimates(run, pool))
+    return results
 
 
 def draw_if_cheap(run: Run, pool: Pool, ranking: pd.DataFrame, *, progress: bool) -> None:

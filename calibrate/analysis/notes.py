@@ -44,12 +44,25 @@ def notes_on_run(run: Run, found: Sequence[Replicate]) -> list[str]:
         message = run.store.commonest_failure()
         example = named_values(study, *run.store.example_of_failure(message))
         notes.append(f"{failed} evaluations failed, most often with {message}; one was {example}")
-    return [*notes_on_regrowth(run), *notes, *notes_on_replay(run)]
+    return [*notes_on_regrowth(run), *_notes_on_checks(found), *notes, *notes_on_replay(run)]
 
 
-def doubts_on_regrowth(runs: Sequence[Run]) -> str:
-    sentence = "Do not rely on this: the model does not repeat its own losses; see the notes."
-    return sentence * any(map(notes_on_regrowth, runs))
+def _notes_on_checks(found: Sequence[Replicate]) -> list[str]:
+    failures = [message for each in found for message in each.failed_checks]
+    whose = list(dict.fromkeys(each.row["rules"] for each in found if each.failed_checks))
+    return [
+        f"the best fits of {listed(whose)} failed in {len(failures)} of their trials with new "
+        f"seeds or held-out targets, first with {first}. Their losses leave those trials out, "
+        "and so may be too low"
+        for first in failures[:1]
+    ]
+
+
+def doubts_on_regrowth(runs: Sequence[Run], found: Sequence[Replicate]) -> str:
+    if any(map(notes_on_regrowth, runs)):
+        return "Do not rely on this: the model does not repeat its own losses; see the notes."
+    sentence = "Some best fits failed when they were grown again, which may flatter them."
+    return sentence * any(each.failed_checks for each in found)
 
 
 def notes_on_winner(winner: Candidate) -> list[str]:

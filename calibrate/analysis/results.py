@@ -111,7 +111,7 @@ def gather_results(runs: Sequence[Run]) -> Results:
     finished = all(map(remarks.is_complete, runs, by_run))
     replicates = _each_once([each for own in by_run for each in own])
 
-    verdicts, agreements, doubt = {}, {}, remarks.doubts_on_regrowth(runs)
+    verdicts, agreements, doubt = {}, {}, remarks.doubts_on_regrowth(runs, replicates)
     tables: _Tables = defaultdict(list)
     for name in dict.fromkeys(each.row["weights"] for each in replicates):
         ranking = rank([each for each in replicates if each.row["weights"] == name], weights[name])

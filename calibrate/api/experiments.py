@@ -91,7 +91,7 @@ def run(
     ):
         with closing(open_pool(opened.study)) as pool:
             calibrate(opened, pool, progress=progress)
-            results = conclude(opened)
+            results = conclude(opened, pool)
             if report:
                 draw_if_cheap(opened, pool, results.ranking, progress=progress)
         if report:

@@ -44,6 +44,8 @@ def main() -> None:
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", InputWarning)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+        signal.signal(signal.SIGHUP, signal.default_int_handler)  # The terminal was closed.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A Windows code page lacks some characters.
             stream.reconfigure(errors="replace")

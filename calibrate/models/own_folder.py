@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import chdir
 from dataclasses import replace
 from functools import partial
@@ -35,6 +35,10 @@ def grow_in_own_folder(
     """Enter the folder only while the model's code runs, so that the caller's paths stay valid."""
     folder = _WorkingFolder()
     stages = iter(folder.call(grow, parameters, years))
-    while stage := folder.call(next, stages, None):
-        tree = stage.tree and partial(folder.call, stage.tree)
-        yield replace(stage, tree=tree, observe=partial(folder.call, stage.observe))
+    try:
+        while stage := folder.call(next, stages, None):
+            tree = stage.tree and partial(folder.call, stage.tree)
+            yield replace(stage, tree=tree, observe=partial(folder.call, stage.observe))
+    finally:
+        if isinstance(stages, Generator):  # A model that clears up must not do so elsewhere.
+            folder.call(stages.close)

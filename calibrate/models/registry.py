@@ -91,7 +91,30 @@ def find_model(name: str) -> Model:
 
 def load_plugin(path: Path) -> None:
     """Run a Python file that registers rules or models."""
-    source = read_text(path)
+    source, key = read_text(path), f"plugin {path.absolute()}"
+    _run_plugin(source, path)
+    REGISTRATIONS.pop(key, None)  # Workers run plugins in the order of their last loading.
+    REGISTRATIONS[key] = partial(_set_up_again, source, path.absolute())
+
+
+def registrations() -> list[Callable[[], None]]:
+    """Calls that give a worker the models of this process. The plugins' set-up comes first."""
+    keys = sorted(REGISTRATIONS, key=lambda key: not key.startswith("plugin "))
+    return [REGISTRATIONS[key] for key in keys]
+
+
+def _set_up_again(source: str, path: Path) -> None:
+    """What a plugin does to the libraries that it imports does not travel with its functions."""
+    try:
+        _run_plugin(source, path)
+    except InputError as error:
+        # What it has read from a file does travel, so a cluster's node need not have that file.
+        if not isinstance(error.__cause__, FileNotFoundError):
+            mend = "; install it wherever workers run" * isinstance(error.__cause__, ImportError)
+            raise InputError(f"{error}{mend}") from None
+
+
+def _run_plugin(source: str, path: Path) -> None:
     module = sys.modules[_PLUGIN_MODULE] = types.ModuleType(_PLUGIN_MODULE)
     module.__file__ = str(path.absolute())
     try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -9,6 +10,7 @@ import tomli_w
 
 from calibrate.analysis.fit.best import Fit
 from calibrate.errors import raise_outside_cause, warn
+from calibrate.experiment.execution.errands import call_apart
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.study import Study
 from calibrate.formats.parameter_sets import to_document
@@ -41,7 +43,9 @@ def _set_text(study: Study, fit: Fit) -> str:
 def fitted_trees(run: Run, fits: dict[str, Fit], output: Output) -> dict[str, Any]:
     study = run.study
     try:
-        grown = [featured.grow_featured(study, label, fit) for label, fit in fits.items()]
+        # A function that gives a tree is called for each age, and so for ages that no search tried.
+        years = max(target.age or study.settings.loss.oldest_age for target in study.targets)
+        grown = call_apart(study, partial(_grow_all, study, fits), years * len(fits))
         curves = fit_figures.curve_table(run, grown)
     except Exception as error:  # A user's model may be missing here, and the ranking still stands.
         raise_outside_cause(error)
@@ -65,6 +69,10 @@ def fitted_trees(run: Run, fits: dict[str, Fit], output: Output) -> dict[str, An
         content["trees"] = output.figure(fit_figures.trees_figure(views))
         content |= {"views": views, "scenes": scene_document(views), "plotly": get_plotlyjs()}
     return content
+
+
+def _grow_all(study: Study, fits: dict[str, Fit]) -> list[featured.Featured]:
+    return [featured.grow_featured(study, label, fit) for label, fit in fits.items()]
 
 
 def _notes_on_trees(grown: Sequence[featured.Featured]) -> list[str]:

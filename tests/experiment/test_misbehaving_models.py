@@ -12,6 +12,7 @@ import pytest
 import calibrate
 from calibrate import InputError, InputWarning
 from calibrate.experiment.execution import placement, watch
+from calibrate.models.registry import find_model
 
 run = partial(calibrate.run, progress=False, report=False)
 MODEL = """
@@ -179,3 +180,100 @@ def test_a_model_class_keeps_its_folder_for_one_tree(tmp_path, monkeypatch):
     heights_m = [calibrate.simulate(model="rings", years=y).tree.length_m[0] for y in (3, 2)]
     assert heights_m == [3, 2] and Path.cwd() == tmp_path
     assert len(set(folders)) == 2 and not any(folder.exists() for folder in folders)
+
+
+def test_a_model_clears_up_in_its_own_folder_when_its_tree_is_abandoned(tmp_path, monkeypatch):
+    class Tidy(calibrate.Model):
+        name, own_folder = "tidy", True
+
+        def grow(self, parameters, years):
+            try:
+                yield from (calibrate.Stage(age=age) for age in range(1, years + 1))
+            finally:
+                Path("notes").unlink(missing_ok=True)
+
+    monkeypatch.chdir(tmp_path)
+    Path("notes").touch()
+    calibrate.register_model(Tidy())
+    stages = find_model("tidy").grow(calibrate.ParameterSet(model="tidy"), 3)
+    next(stages)
+    stages.close()
+    assert Path("notes").exists()
+
+
+def test_workers_set_up_a_library_as_the_plugin_does(unruly, tmp_path, monkeypatch):
+    (tmp_path / "simulator.py").write_text("SCALE = 1")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "simulator", raising=False)
+    path = unruly("rate *= simulator.SCALE", method="least-squares")
+    with (tmp_path / "unruly.py").open("a") as plugin:
+        plugin.write("import simulator; simulator.SCALE = 2")
+    run(path, tmp_path / "run", jobs=1)
+    grown = calibrate.simulate(tmp_path / "run/best/unruly.toml")
+    assert grown.history["height_m"].iloc[-1] == pytest.approx(10.3, abs=1)
+
+
+def test_a_worker_need_not_have_a_file_that_the_plugin_has_read(unruly, tmp_path):
+    (tmp_path / "scale").write_text("2")
+    path = unruly("rate *= SCALE")
+    with (tmp_path / "unruly.py").open("a") as plugin:
+        plugin.write(f"name = {str(tmp_path / 'scale')!r}; SCALE = int(open(name).read())\n")
+        plugin.write("os.remove(name)")
+    assert run(path, tmp_path / "run", jobs=1).ranking["failed"][0] == 0
+
+
+def test_running_out_of_memory_costs_one_evaluation(unruly, tmp_path):
+    with pytest.warns(InputWarning, match="rate=0.9 ended in a crash.*out of memory"):
+        results = run(unruly("if rate == 0.9: raise MemoryError"), tmp_path / "run", jobs=1)
+    assert results.ranking["failed"][0] == 1
+
+
+def test_seeds_that_fail_do_not_leave_a_lucky_loss_unremarked(unruly, tmp_path, monkeypatch):
+    monkeypatch.setenv(placement.SINGLE_PROCESS, "1")
+    # The search's seed works, and so does the first new one, with a tree that is twice as tall.
+    path = unruly("SEEN[seed] = 1", "rate *= [1, 2][list(SEEN).index(seed)]")
+    code = (tmp_path / "unruly.py").read_text().replace("years)", "years, seed)")
+    (tmp_path / "unruly.py").write_text("SEEN = {}" + code.replace("))])", "))], stochastic=True)"))
+    results = run(path, tmp_path / "run", jobs=1)
+    assert results.ranking["loss"][0] > 5 * results.ranking["best_loss"][0]
+    assert "failed in 7 of their trials" in results.notes[0]
+    assert "may flatter them" in str(results.verdicts)
+
+
+def test_a_dask_worker_that_lacks_the_program_stops_the_run(unruly, tmp_path, monkeypatch, stored):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setenv(placement.SINGLE_PROCESS, "1")
+    path = unruly("import distributed", "assert distributed.get_worker().name, 'no program'")
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(n_workers=2, processes=False, **options) as two,
+        pytest.raises(InputError, match="failed with AssertionError: no program, but it works on"),
+    ):
+        run(path, tmp_path / "run", scheduler=two.scheduler_address)
+    assert all(row[-1] is not None for row in stored(tmp_path / "run"))
+
+
+def test_a_resumed_run_is_checked_under_its_new_time_limit(unruly, tmp_path, monkeypatch):
+    line = "time.sleep(float(os.environ.get('SLOW_S', 0)))"
+    run(unruly(line, time_limit_s=0.5, evaluations=1), tmp_path / "run", jobs=1)
+    monkeypatch.setenv("SLOW_S", "0.7")
+    results = run(unruly(line, time_limit_s=60, evaluations=1), tmp_path / "run", jobs=1)
+    assert "TRUSTED" not in str(results.notes)
+
+
+def test_a_mended_plugin_may_use_the_folder_in_which_it_never_worked(unruly, tmp_path, monkeypatch):
+    monkeypatch.setenv(placement.SINGLE_PROCESS, "1")
+    with pytest.raises(InputError, match="all 20 evaluations of unruly failed"):
+        run(unruly("mistyped"), tmp_path / "run", jobs=1)
+    assert run(unruly("pass"), tmp_path / "run", jobs=1).ranking["failed"][0] == 0
+
+
+def test_a_crash_while_the_report_grows_its_trees_costs_only_those(unruly, tmp_path):
+    path = unruly(
+        "if years < 3: os.abort()",
+        "place = {'parent': [-1], 'order': 1, 'start': (0, 0, 0), 'axis': (0, 0, 1)}",
+        "return calibrate.Tree.from_columns(length_m=rate * years, radius_m=0.1, **place)",
+    )
+    with pytest.warns(InputWarning, match="could not be grown again.*a crash"):
+        run(path, tmp_path / "run", jobs=1, report=True)
+    assert (tmp_path / "run/report.html").exists()

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from calibrate.arrays import Floats
 from calibrate.errors import InputError
 from calibrate.experiment.execution.attempts import tree_seed
 from calibrate.experiment.execution.evaluation import Request
-from calibrate.experiment.execution.placement import one_worker
 from calibrate.experiment.execution.pools import Pool, evaluate_all
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.space import Free
@@ -46,20 +44,19 @@ def has_estimates(run: Run) -> bool:
     return run.study.settings.search.method == "least-squares"
 
 
-def parameter_estimates(run: Run) -> pd.DataFrame:
+def parameter_estimates(run: Run, pool: Pool) -> pd.DataFrame:
     """A row for each fitted parameter of each combination and weight set, at its best fit.
 
     A stepwise parameter has an interval in place of a standard error: the values that give the
     same fit while the others are held. `note` is empty where the data determine a parameter well.
     """
-    with closing(one_worker(run.study)) as pool:
-        rows = [
-            {"rules": rules, "weights": weights} | row
-            for weights in run.weights()
-            for rules in run.study.spaces
-            if (fit := best_fit(run, rules, weights))
-            for row in _Estimator(run, fit, pool).rows()
-        ]
+    rows = [
+        {"rules": rules, "weights": weights} | row
+        for weights in run.weights()
+        for rules in run.study.spaces
+        if (fit := best_fit(run, rules, weights))
+        for row in _Estimator(run, fit, pool).rows()
+    ]
     return pd.DataFrame(rows, columns=COLUMNS)
 
 

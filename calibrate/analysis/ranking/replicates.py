@@ -49,13 +49,17 @@ class Fold(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Replicate:
-    """`row` is its line of replicates.csv. `folds` is empty until every fold has been scored."""
+    """`row` is its line of replicates.csv. `folds` is empty until every fold has been scored.
+
+    `failed_checks` says why its best fits failed, where they did with a new seed or unseen targets.
+    """
 
     run: Run
     row: dict[str, Any]
     best: Best
     fitted: Scored
     folds: Mapping[str, Fold]
+    failed_checks: Sequence[str]
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -83,8 +87,10 @@ def joined(folds: Sequence[Scored]) -> Scored:
 def _replicate(run: Run, attempt: Attempt, best: Best) -> Replicate:
     study, store, search = run.study, run.store, searches_of(run, attempt)[0]
     checks = _checks(run, attempt, best)
+    scored = _scored(checks)
     # With one check the model repeats itself, and the search's own score is the exact one.
-    fitted = _mean(run, best, checks if len(checks) > 1 else [_detailed(run, best, checks)])
+    is_of_chance = len(checks) > 1 and scored
+    fitted = _mean(run, best, scored if is_of_chance else [_detailed(run, best, scored)])
     statuses = store.statuses(search.key)
     row: dict[str, Any] = {
         "rules": attempt.rules,
@@ -108,14 +114,18 @@ def _replicate(run: Run, attempt: Attempt, best: Best) -> Replicate:
         row["held_out_loss"] = (
             sum(each.held_out.loss for each in folds.values()) if folds else np.nan
         )
-    return Replicate(run, row, best, fitted, folds)
+    for name in study.folds:
+        if fit := best_of(run, held_out := attempt._replace(fold=name)):
+            checks += _checks(run, held_out, fit)
+    failures = [score.message for score in checks if score.status == FAILED]
+    return Replicate(run, row, best, fitted, folds, failures)
 
 
 def _fold(run: Run, attempt: Attempt, name: str) -> Fold | None:
     attempt = attempt._replace(fold=name)
     if (best := best_of(run, attempt)) is None:
         return None
-    checks = _checks(run, attempt, best) or _rescorings_of_format_1(run, attempt, best)
+    checks = _scored(_checks(run, attempt, best)) or _rescorings_of_format_1(run, attempt, best)
     return Fold(best.rank, _mean(run, best, checks)) if checks else None
 
 
@@ -125,6 +135,10 @@ def _checks(run: Run, attempt: Attempt, best: Best) -> list[Score]:
         if not (found := run.store.evaluations(check_job(run, attempt, best, number).key)):
             break
         scores.append(found[0].score)
+    return scores
+
+
+def _scored(scores: Sequence[Score]) -> list[Score]:
     return [score for score in scores if score.status != FAILED]
 
 

@@ -10,14 +10,15 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
 
 from calibrate.errors import InputError, warn
 from calibrate.experiment.execution.evaluation import Evaluator, Outcome, Request
 from calibrate.experiment.execution.pools import Finished, take_all
-from calibrate.experiment.execution.supervisor import Supervisor, WorkersStopped
+from calibrate.experiment.execution.supervisor import TIMED_OUT, Supervisor, WorkersStopped
 from calibrate.experiment.execution.watch import OnOverdue, Pace
 from calibrate.experiment.execution.worker import plain_error
+from calibrate.loss.scorer import FAILED
 from calibrate.version import package_version
 
 try:
@@ -67,7 +68,7 @@ class _StudyPlugin(distributed.WorkerPlugin):
         return evaluator
 
 
-def _evaluate(plugin_name: str, requests: Sequence[Request]) -> list[Outcome]:
+def _evaluate(plugin_name: str, requests: Sequence[Request]) -> "_Answer":
     worker = distributed.get_worker()
     plugin = worker.plugins[plugin_name]
     _require_version(worker.name, package_version(), plugin.version)
@@ -83,7 +84,24 @@ def _evaluate(plugin_name: str, requests: Sequence[Request]) -> list[Outcome]:
                 f"on {worker.address}, the model failed with {score.message}; "
                 "install it wherever workers run"
             )
-    return outcomes
+    return _Answer(worker.address, outcomes)
+
+
+class _Answer(NamedTuple):
+    worker: str
+    outcomes: list[Outcome]
+
+    @property
+    def has_success(self) -> bool:
+        return any(score.status != FAILED for score, _ in self.outcomes)
+
+
+class _Task(NamedTuple):
+    """`doubted` is another worker's answer, which this task is to confirm."""
+
+    ticket: Any
+    requests: Sequence[Request]
+    doubted: _Answer | None = None
 
 
 def _require_version(worker: str, found: str, needed: str) -> None:
@@ -133,8 +151,9 @@ class Cluster:
     ) -> None:
         self._client = client
         self._name = f"calibrate-{uuid.uuid4().hex}"
-        self._tickets: dict[Any, Any] = {}
-        self._unsent: list[tuple[Any, Sequence[Request]]] = []
+        self._tasks: dict[Any, _Task] = {}
+        self._unsent: list[_Task] = []
+        self._proven: set[str] = set()  # The workers on which the model has worked.
         self._done: SimpleQueue[Any] = SimpleQueue()
         self._threads, self._counted_at, self._sent = 1, -_CENSUS_INTERVAL_S, 0
         client.subscribe_topic(self._name, lambda event: on_overdue(*pickle.loads(event[1])))
@@ -154,43 +173,67 @@ class Cluster:
         return max(self._threads, 1)
 
     def submit(self, ticket: Any, requests: Sequence[Request]) -> None:
-        self._unsent.append((ticket, requests))
+        self._unsent.append(_Task(ticket, requests))
 
     def collect(self) -> list[Finished]:
         self._require_scheduler()
         self._send()
         done = take_all(self._done)
         # One round trip fetches them all. A result lost with its worker is computed again.
-        finished: list[Finished] = []
+        answered: list[tuple[_Task, _Answer]] = []
         good = [future for future in done if future.status == "finished"]
         with suppress(distributed.KilledWorker, distributed.CancelledError):
-            results = self._client.gather(good)
-            finished = [(self._tickets.pop(f), r) for f, r in zip(good, results, strict=True)]
+            answered = list(zip(map(self._tasks.pop, good), self._client.gather(good), strict=True))
+        self._proven |= {answer.worker for _, answer in answered if answer.has_success}
+        finished: list[Finished] = [
+            (task.ticket, answer.outcomes)
+            for task, answer in answered
+            if self._stands(task, answer)
+        ]
         for future in done:
-            if future in self._tickets:
+            if future in self._tasks:
                 error = future.exception() if future.status == "error" else None
                 if error and not isinstance(error, distributed.KilledWorker | WorkersStopped):
                     raise plain_error(error)
-                finished.append((self._tickets.pop(future), None))
+                finished.append((self._tasks.pop(future).ticket, None))
         return finished
 
     def close(self) -> None:
-        self._tickets.clear()
+        self._tasks.clear()
         if self._client.status == "running":
             with suppress(OSError):
                 self._client.unregister_worker_plugin(self._name)
 
+    def _stands(self, task: _Task, answer: _Answer) -> bool:
+        """A worker on which the model has never worked may lack a program, so ask another."""
+        if task.doubted and answer.has_success and answer.worker != task.doubted.worker:
+            raise InputError(
+                f"on {task.doubted.worker}, the model failed with "
+                f"{task.doubted.outcomes[0].score.message}, but it works on {answer.worker}; "
+                "mend or retire the first worker, and run again"
+            )
+        is_slow = answer.outcomes[0].score.message.startswith(TIMED_OUT)
+        if task.doubted or is_slow or answer.worker in self._proven:
+            return True
+        if not (others := self._client.nthreads().keys() - {answer.worker}):
+            return True
+        where = list(others & self._proven or others)
+        self._start([task._replace(doubted=answer)], workers=where, allow_other_workers=True)
+        return False
+
     def _send(self) -> None:
         if self._unsent:
-            tickets, chunks = zip(*self._unsent, strict=True)
-            keys = [f"{self._name}-{self._sent + number}" for number in range(len(chunks))]
-            self._unsent, self._sent = [], self._sent + len(chunks)
-            sent = self._client.map(
-                _evaluate, [self._name] * len(chunks), list(map(_Parcel, chunks)), key=keys
-            )
-            for future, ticket in zip(sent, tickets, strict=True):
-                self._tickets[future] = ticket
-                future.add_done_callback(self._done.put)
+            self._start(self._unsent)
+            self._unsent = []
+
+    def _start(self, tasks: Sequence[_Task], **placing: Any) -> None:
+        keys = [f"{self._name}-{self._sent + number}" for number in range(len(tasks))]
+        self._sent += len(tasks)
+        parcels = [_Parcel(task.requests) for task in tasks]
+        sent = self._client.map(_evaluate, [self._name] * len(tasks), parcels, key=keys, **placing)
+        for future, task in zip(sent, tasks, strict=True):
+            self._tasks[future] = task
+            future.add_done_callback(self._done.put)
 
     def _require_scheduler(self) -> None:
         if self._client.status != "running":

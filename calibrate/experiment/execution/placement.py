@@ -36,7 +36,7 @@ def workers(jobs: int | None, scheduler: str | None) -> Iterator[Callable[[Study
             if not client:
                 return _local_pool(study, jobs)
             limit_s = study.settings.search.time_limit_s
-            supervised = bool(limit_s) or _may_crash(study)
+            supervised = bool(limit_s) or may_crash(study)
             return cluster.Cluster(
                 client, _packed(study), supervised, limit_s, overdue_warner(study)
             )
@@ -58,7 +58,7 @@ def _local_pool(study: Study, jobs: int | None) -> Pool:
 def one_worker(study: Study) -> Pool:
     """A process of its own for a model that may crash or has a time limit, or else this one."""
     limit_s = study.settings.search.time_limit_s
-    if limit_s or _may_crash(study):
+    if limit_s or may_crash(study):
         try:
             return Processes(_packed(study), 1, limit_s, overdue_warner(study))
         except InputError:
@@ -66,7 +66,7 @@ def one_worker(study: Study) -> Pool:
     return InProcess(evaluator_of(study), overdue_warner(study))
 
 
-def _may_crash(study: Study) -> bool:
+def may_crash(study: Study) -> bool:
     """Users' code gets a process of its own, unless they ask to have it here, as for a debugger."""
     is_own = any(is_own_code(study.settings.model, rules) for rules in study.spaces)
     return is_own and not os.environ.get(SINGLE_PROCESS)

@@ -8,6 +8,7 @@ from calibrate.errors import InputError, warn
 from calibrate.experiment.execution.evaluation import Request
 from calibrate.experiment.execution.pools import Pool, evaluate_all
 from calibrate.experiment.execution.runner import Job
+from calibrate.experiment.execution.supervisor import TIMED_OUT
 from calibrate.experiment.run_folder.events import read_events, save_events
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.store import Evaluation
@@ -71,6 +72,7 @@ def _not_repeated(pool: Pool, fits: Sequence[Fit]) -> list[dict[str, Any]]:
         }
         for (job, fit), (again, _) in zip(fits, evaluate_all(pool, requests), strict=True)
         if not math.isclose(again.loss, fit.score.loss, rel_tol=SAME_LOSS_SHARE, abs_tol=1e-12)
+        and not again.message.startswith(TIMED_OUT)  # That shows a slower machine, and no more.
     ]
 
 

@@ -16,7 +16,7 @@ from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.store import Key
 from calibrate.experiment.study import Study
 from calibrate.loss.scorer import FAILED, OK, Score
-from calibrate.models.registry import REGISTRATIONS
+from calibrate.models.registry import registrations
 from calibrate.progress import Bar, progress_bar
 from calibrate.search.interface import Evaluate
 from calibrate.search.stepping import Batch, Stepper
@@ -84,7 +84,7 @@ def evaluator_of(study: Study) -> Evaluator:
         {rules: space.set_for for rules, space in study.spaces.items()},
         study.scorer,
         study.settings.search.seeds,
-        list(REGISTRATIONS.values()),
+        registrations(),
     )
 
 

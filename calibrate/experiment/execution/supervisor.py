@@ -66,8 +66,9 @@ class Supervisor:
                 try:
                     for outcome in self._evaluate(list(requests)[len(outcomes) :]):
                         outcomes.append(outcome)
-                except _Died:
+                except (_Died, MemoryError) as error:
                     timing, ending = self._watch.timing, self._discard()
+                    ending = "out of memory" if isinstance(error, MemoryError) else ending
                     if self._closed:
                         raise WorkersStopped from None
                     seconds = timing.seconds if timing else 0.0
@@ -116,6 +117,9 @@ class Supervisor:
                 return process
             except _Died:
                 ending = self._discard()
+            except MemoryError:  # No values are to blame for this.
+                self._discard()
+                ending = "out of memory"
             except BaseException:
                 self._discard()
                 raise

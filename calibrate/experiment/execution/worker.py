@@ -59,9 +59,9 @@ def serve(parent: int, scratch: str) -> None:
 
 def plain_error(error: BaseException) -> BaseException:
     """An error that any coordinator can unpickle, and shows as one message."""
-    if type(error).__module__ == "builtins" and isinstance(
-        error, OSError | MemoryError | KeyboardInterrupt
-    ):
+    if isinstance(error, MemoryError):
+        return MemoryError()
+    if type(error).__module__ == "builtins" and isinstance(error, OSError | KeyboardInterrupt):
         return error
     if isinstance(error, InputError):
         return InputError(str(error))

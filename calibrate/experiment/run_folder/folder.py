@@ -86,7 +86,8 @@ def starting(
             stored = manifest.read_document(folder)
         with _opened(folder, stored, writable=False) as run:
             document = extension.extended(stored, plan, experiment, bool(run.store.saved_weights()))
-            if verify:
+        if verify:
+            with _opened(folder, document, writable=False) as run:
                 verify(run)
         _tidy(folder)
         if (begun := document["versions"]["calibrate"]) != package_version():
@@ -105,7 +106,13 @@ def _stored_document(plan: Study, folder: Path) -> dict[str, Any] | None:
         return None
     document = manifest.read_document(folder)
     with _opened(folder, document, writable=False) as run:
-        extension.refuse_other_experiment(run.study, plan, run.store.counts_by_rules(), folder)
+        tried = run.store.counts_by_rules()
+        try:
+            extension.refuse_other_experiment(run.study, plan, tried, folder)
+        except InputError:
+            if tried:
+                raise
+            return None  # It holds no result, as after a mistake in a plugin that is now mended.
     return document
 
 
@@ -137,6 +144,8 @@ def _plugin_files(study: Study) -> list[str]:
 
 def _create(study: Study, experiment: Path, folder: Path) -> None:
     (folder / _BEING_CREATED).touch()
+    for name in (manifest.MANIFEST, STORE, f"{STORE}-wal", f"{STORE}-shm"):
+        (folder / name).unlink(missing_ok=True)
     for plugin, copy in zip(study.settings.plugins, _plugin_files(study), strict=True):
         with replacing(folder / copy) as partial:
             shutil.copyfile(beside(experiment.parent, plugin), partial)
@@ -163,4 +172,5 @@ def _locked(folder: Path) -> Iterator[None]:
 def _opened(folder: Path, document: dict[str, Any], *, writable: bool) -> Iterator[Run]:
     study = manifest.study_from(document, folder)
     with closing(Store(folder / STORE, writable=writable)) as store:
-        yield Run(folder, study, store, document["versions"])
+        # A user's model may change the working folder.
+        yield Run(folder.absolute(), study, store, document["versions"])
