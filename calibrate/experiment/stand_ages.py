@@ -22,10 +22,15 @@ def with_stand_ages(targets: Sequence[Target], choice: str) -> tuple[list[Target
     for target in targets:
         stands[target.stand].append(target)
     uneven = {name: own for name, own in stands.items() if len(_by_age(own)) > 1}
-    if choice == "auto":
+    if choice != "mean":
         uneven = {name: own for name, own in uneven.items() if not _was_measured_again(own)}
     if choice == "as-given" or not uneven:
-        return list(targets), []
+        odd = [n for n, own in uneven.items() if _has_ring_counts(own)]
+        return list(targets), [
+            f"the ages of stand {listed(odd)} look like the ring counts of single trees, but are "
+            "taken as visits; give all trees of one visit the stand's age in that year"
+            for _ in odd[:1]
+        ]
     if choice == "auto" and not any(map(_has_ring_counts, uneven.values())):
         return list(targets), [
             f"the several ages of stand {listed(uneven)} are taken as repeated measurements; if "
@@ -34,8 +39,8 @@ def with_stand_ages(targets: Sequence[Target], choice: str) -> tuple[list[Target
     ages = {name: whole_age(fmean(t.age or 0 for t in own), name) for name, own in uneven.items()}
     note = (
         f"the trees of stand {listed(ages)} differ in age, and are taken as felled together at "
-        'their mean age; if they were measured in different years, set ages = "as-given" under '
-        "[stands]"
+        "their mean age; if they were measured in different years, give each year's trees one "
+        'age, and set ages = "as-given" under [stands]'
     )
     aged = [replace(each, age=ages.get(each.stand, each.age)) for each in targets]
     return aged, [note] * (choice == "auto")

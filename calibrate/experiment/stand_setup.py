@@ -58,8 +58,8 @@ def as_stands(targets: Sequence[Target], settings: StandSettings) -> tuple[list[
     aged, on_ages = with_stand_ages(named, settings.ages)
     if old := dict.fromkeys(each.stand for each in aged if (each.age or 0) > _OLD_YEARS):
         notes.append(
-            f"stand {listed(old)} is over {_OLD_YEARS} years old; such trees are slow to simulate "
-            "and may die in the model, so try the younger stands first"
+            f"the trees of stand {listed(old)} are over {_OLD_YEARS} years old; such trees are "
+            "slow to simulate and may die in the model, so try the younger stands first"
         )
     return stand_means(aged), notes + on_ages
 
@@ -72,6 +72,12 @@ def _stand_name(target: Target) -> str:
 
 
 def density_curves(settings: StandSettings) -> dict[str, Knots]:
+    for name, knots in settings.density.items():
+        if not isinstance(knots, list | tuple) or len(knots) < 2:
+            raise InputError(
+                f"density.{name}: give two or more pairs of age and trees on a hectare, such as "
+                "[[5, 6000], [15, 2500]]; a single density goes in the column density_per_ha"
+            )
     curves = {name: as_knots(knots, f"density.{name}") for name, knots in settings.density.items()}
     for name, knots in curves.items():
         if min(density for _, density in knots) <= 0:
@@ -114,8 +120,9 @@ def density_notes(space: Space, model: Model, stands: Mapping[str, Stand]) -> li
     notes = []
     if unknown:
         notes.append(
-            f"no density_per_ha is given for stand {listed(unknown)}, so the model's default "
-            "or your start set's is used, which may be far from the true one"
+            f"no density_per_ha is given for stand {listed(unknown)}, so it is grown at the "
+            "density of the parameter set that the search starts from, which may be far from "
+            "the true one"
         )
     if levelled := levelled_densities(space, model, stands):
         notes.append(

@@ -171,6 +171,11 @@ def with_targets(plan: Study, path: Path) -> Study:
     elif any(entry.stand or entry.density_per_ha for entry in settings.targets):
         notes.append("stand and density_per_ha have no effect on the trees without [stands]")
         warn(f"{path}: {notes[-1]}")
+    elif len({target.stand for target in study.targets}) > 1:
+        notes.append(
+            "the trees come from several stands, but are all compared with one simulated tree; "
+            "add a line [stands] to grow each stand at its own density and site"
+        )
     terms = study.scorer.terms
     if ERRORS in settings.loss.weights:
         notes += _notes_on_errors(study)
@@ -179,6 +184,12 @@ def with_targets(plan: Study, path: Path) -> Study:
             raise InputError(
                 f"{path}: loss.weights: '{name}' gives no weight to what the targets supply "
                 f'({", ".join(terms)}); use "{BALANCED}" or weights of your own'
+            )
+        idle = [TERMS[term] for term in terms if term in TERMS and term not in PAPER_TERMS]
+        if idle and name in PAPER_WEIGHTS:
+            notes.append(
+                f"the weights '{name}' give no weight to {listed(idle)}, so the search does not "
+                f"try to match that; '{ERRORS}' and '{BALANCED}' do"
             )
     missing = [TERMS[term] for term in PAPER_TERMS if term not in terms]
     if missing and settings.loss.weights != [ERRORS]:

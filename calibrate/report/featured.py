@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calibrate.analysis.fit.best import Fit, best_fit
-from calibrate.analysis.fit.regrowth import Regrown, meeting_ages, regrow
+from calibrate.analysis.fit.regrowth import Regrown, meeting_ages, regrow, shown_values
 from calibrate.analysis.results import Results
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.study import Study
@@ -126,7 +126,7 @@ def prediction_table(study: Study, featured: Sequence[Featured]) -> pd.DataFrame
                 place = key.rules, key.weights, target.label, target.simulated, age
                 rows += [
                     (*place, name, value, simulated.get(age, {}).get(name, np.nan))
-                    for name, value in target.values.items()
+                    for name, value in shown_values(study, target).items()
                 ]
     columns = ["rules", "weights", "target", "target_is_simulated", "age", "quantity"]
     return pd.DataFrame(rows, columns=[*columns, "target_value", "simulated_value"])

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from calibrate.analysis.fit.regrowth import shown_values
 from calibrate.arrays import Floats
 from calibrate.experiment.execution.attempts import Attempt, best_of
 from calibrate.experiment.run_folder.folder import Run
@@ -54,7 +55,9 @@ def growth_figure(
 ) -> Sheet | None:
     """After Fig. 10 of the same paper. Values at positions are set against the targets' instead."""
     grown = [tree for each in featured for tree in each.individuals]
-    supplied = dict.fromkeys(name for target in study.targets for name in target.values)
+    supplied = dict.fromkeys(
+        name for target in study.targets for name in shown_values(study, target)
+    )
     given = [name for tree in grown for name in tree.values.dropna(axis=1, how="all")]
     by_age = [name for name in dict.fromkeys([*given, *supplied]) if "[" not in name]
     by_position = list(dict.fromkeys(name.partition("[")[0] for name in supplied if "[" in name))
@@ -91,12 +94,16 @@ def _draw_by_age(axes: Axes, name: str, study: Study, featured: Sequence[Feature
                 if len(values) and grown.ending:
                     axes.plot(values.index[-1], values.iloc[-1], "x", color=colour, ms=7)
     met_at = {n: age for grown in featured[0].individuals for n, age in grown.ages.items()}
+    curves = {grown.individual: grown.values.get(name) for grown in featured[0].individuals}
     groups: dict[tuple[bool, bool], list[tuple[int, float]]] = {}
     for number, target in enumerate(study.targets):
-        if name in target.values and (age := target.age or met_at.get(number)):
-            groups.setdefault((target.simulated, not target.age), []).append(
-                (age, target.values[name])
-            )
+        shown = shown_values(study, target)
+        if name in shown and (age := target.age or met_at.get(number)):
+            groups.setdefault((target.simulated, not target.age), []).append((age, shown[name]))
+            # Among many stands' lines, a point may lie on another's and look like a perfect fit.
+            own = curves.get(target.individual) if study.stands else None
+            if own is not None and age in own:
+                axes.plot([age, age], [shown[name], own[age]], ":", color=INK, lw=0.7)
     for (simulated, by_height), points in groups.items():
         axes.plot(
             *zip(*points, strict=True),

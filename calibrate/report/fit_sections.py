@@ -9,7 +9,7 @@ import pandas as pd
 import tomli_w
 
 from calibrate.analysis.fit.best import Fit
-from calibrate.errors import raise_outside_cause, warn
+from calibrate.errors import InputError, raise_outside_cause, warn
 from calibrate.experiment.execution.errands import call_apart
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.study import Study
@@ -29,7 +29,23 @@ def fitted_values(run: Run, fits: dict[str, Fit], output: Output) -> dict[str, A
             rows.setdefault(free.name, row)[label] = value
     sets = {label: _set_text(run.study, fit) for label, fit in fits.items() if len(fit.sets) == 1}
     values = output.table("fitted_values", pd.DataFrame(rows.values()))
+    meanings = _meanings(run.study)
+    if len(values) and meanings:
+        names = values["parameter"].str.partition("[")[0]
+        values = values.assign(meaning=names.map(meanings).fillna(""))
     return {"fitted_values": tables.frame_table(values), "parameter_sets": sets}
+
+
+def _meanings(study: Study) -> dict[str, str]:
+    try:
+        parameters = study.model.parameters
+    except InputError:  # A user's model may be missing here.
+        return {}
+    return {
+        each.name: each.description + f" ({each.unit})" * (each.unit not in ("", "-"))
+        for each in parameters
+        if each.description
+    }
 
 
 def _set_text(study: Study, fit: Fit) -> str:

@@ -20,7 +20,10 @@ def titled_rows(results: Results, weights: str) -> list[tuple[str, Rows]]:
             "mean miss, which is negative where the model is too low."
         )
         if any(pd.notna(row["sampling_error"]) for row in fit):
-            title += " The ratio sets each miss against its own sampling error."
+            title += (
+                " For the ratio, the miss of each mean is first divided by that mean's own "
+                "sampling error, so small trees count as much as large ones."
+            )
         if results.means is not None:
             own = results.means[results.means["weights"] == weights]
             living = own.groupby(["stand", "age"], dropna=False)["fitted"].count() > 0

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from calibrate.analysis.diagnostics.diagnosis import Diagnosis
+from calibrate.analysis.fit.regrowth import shown_values
 from calibrate.analysis.ranking.intervals import CONFIDENCE
 from calibrate.experiment.study import Study
 from calibrate.loss.weights import SHORT_NAMES
@@ -146,7 +147,7 @@ def target_frame(study: Study) -> pd.DataFrame:
         row |= {"tree": target.individual, "age": target.age or "by-height", "position": ""}
         if study.stands:
             row |= {"stand": target.stand, "density_per_ha": target.density_per_ha}
-        for name, value in target.values.items():
+        for name, value in shown_values(study, target).items():
             quantity, _, position = name.removesuffix("]").partition("[")
             row |= {quantity: value, "position": position or row["position"]}
         rows.append(row)

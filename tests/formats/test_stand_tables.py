@@ -62,6 +62,12 @@ def test_where_takes_our_names_in_our_units_and_the_files_in_its_own(read):
         read(table, where={"age": {"max": 10}}, **names)
 
 
+def test_a_value_of_where_that_no_row_has_is_named(read):
+    with pytest.warns(InputWarning, match="no row with 'plot' = 175"):
+        frame = read("plot,age,height_m\n1,8,4\n157,16,9", where={"plot": [1, 175]})
+    assert frame["age"].tolist() == [8]
+
+
 def test_rows_of_standard_deviations_are_not_trees(read):
     with pytest.warns(InputWarning, match="skipped 2 row"):
         frame = read("age,what,height_m\n8,Mean,4\n8,SD,0.4\n16,Mean,9\n16,SD,1.1")

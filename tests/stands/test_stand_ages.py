@@ -23,7 +23,7 @@ def checked(folder, file, settings=""):
     ("rows", "choice", "ages", "said"),
     [
         (FELLED, "auto", [20, 31], "felled together at their mean age"),
-        (FELLED, "as-given", [18, 20, 22, 30, 32], ""),
+        (FELLED, "as-given", [18, 20, 22, 30, 32], "look like the ring counts"),
         (SERIES, "auto", [10, 15, 20], "repeated measurements"),
         ("A,18,6,\nA,19,8,\nA,21,6.5,\nA,22,9,\n", "auto", [20], "felled together"),
         (SERIES, "mean", [15], ""),
@@ -37,6 +37,18 @@ def test_ages_within_a_stand(tmp_path, rows, choice, ages, said):
     assert table["age"].tolist() == ages
     assert table["trees"].sum() == rows.count("\n")
     assert said in notes if said else "under [stands]" not in notes
+
+
+@pytest.mark.parametrize(
+    ("settings", "said"),
+    [
+        ("[loss]\nweights = 'errors'", "add a line [stands]"),
+        ("[stands]", "'standard' give no weight to diameter at breast height"),
+    ],
+)
+def test_a_forgotten_line_is_pointed_out(tmp_path, settings, said):
+    (tmp_path / "trees.csv").write_text("stand,age,height_m,dbh_cm\nA,18,7,8\nB,30,12,13\n")
+    assert said in checked(tmp_path, "trees.csv", settings)[1]
 
 
 def test_felled_pines_with_their_own_ring_counts(tmp_path, shared_data):

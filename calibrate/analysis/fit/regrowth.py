@@ -9,7 +9,7 @@ import pandas as pd
 from calibrate.experiment.study import Study
 from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.loss.comparison import Observer
-from calibrate.loss.targets import Target
+from calibrate.loss.targets import NEEDLE_AREA, NEEDLE_MASS, Target
 from calibrate.models.protocol import GrowthEnded
 from calibrate.models.simulation import grow_tree
 from calibrate.tree.table import Tree
@@ -45,6 +45,11 @@ def targets_of(study: Study, individual: str) -> dict[int, Target]:
     }
 
 
+def shown_values(study: Study, target: Target) -> Mapping[str, float]:
+    """A stand's weighed needles are shown as mass, as in the verdict."""
+    return target.measured if study.stands else target.values
+
+
 def meeting_ages(study: Study, individual: str, parameters: ParameterSet) -> dict[int, int]:
     targets = targets_of(study, individual)
     ages = {number: target.age for number, target in targets.items() if target.age}
@@ -62,15 +67,17 @@ def regrow(
 ) -> Regrown:
     targets, parameters = targets_of(study, individual), study.model.complete(parameters)
     # As in Sievänen et al. (2018), Fig. 10, unless the model has its own names for its foliage.
-    usual = ["height_m"] if study.model.observables else ["height_m", "needle_area_m2"]
-    names = dict.fromkeys([*usual, *(name for t in targets.values() for name in t.values)])
+    measured = [name for target in targets.values() for name in shown_values(study, target)]
+    has_own_foliage = study.model.observables or NEEDLE_MASS in measured
+    names = dict.fromkeys(["height_m", *[NEEDLE_AREA] * (not has_own_foliage), *measured])
     # A value at a position exists only at some ages, so it is asked for where it was measured.
     positioned = {(age, name) for number, age in ages.items() for name in targets[number].values}
     history, values, trees, acted, ending, age = {}, {}, {}, {}, "", 0
     years = max(ages.values()) if len(ages) == len(targets) else study.settings.loss.oldest_age
     try:
         for stage in study.model.grow(parameters, years):
-            age, observer, acted = stage.age, Observer(stage), dict(stage.acted)
+            age, acted = stage.age, dict(stage.acted)
+            observer = Observer(stage, study.settings.loss.specific_needle_area)
             if age:
                 history[age] = dict(stage.history)
                 values[age] = {

@@ -54,7 +54,10 @@ def in_our_units(
         found = " and ".join(
             f"'{headers[name]}' is {numbers[name][row]:g} {nearest[name]}" for name in names
         )
-        unit_hint = f', or state its unit with units = {{ {names[0]} = "..." }}'
+        unit_hint = (
+            ", or put its unit in the header "
+            f'(in an experiment, units = {{ {names[0]} = "..." }} also states it)'
+        )
         raise InputError(
             f"{table.place(row)}: {found}, but {cause}; correct the value"
             + ("" if numbers[names[0]][row] <= 0 else unit_hint)

@@ -11,6 +11,7 @@ from calibrate.errors import InputError, unknown_name, warn
 from calibrate.formats.sheets import Sheet
 from calibrate.formats.sheets.numbers import to_number
 from calibrate.formats.units import name_key, split_header
+from calibrate.words import listed
 
 _MEANS = frozenset(("mean", "average", "avg"))
 _OTHER_STATISTICS = frozenset(
@@ -53,8 +54,12 @@ def filter_rows(table: Sheet, where: Mapping[str, object]) -> None:
         else:
             choices = condition if isinstance(condition, list | tuple | set) else [condition]
             accepted = {_comparable(str(choice), {"."}) for choice in choices}
-            cells = table.cells(column)
-            kept = np.array([_comparable(cell, table.marks) in accepted for cell in cells])
+            values = [_comparable(cell, table.marks) for cell in table.cells(column)]
+            kept = np.array([value in accepted for value in values])
+            absent = [str(x) for x in choices if _comparable(str(x), {"."}) not in values]
+            if absent and kept.any():
+                table.notes.append(f"where finds no row with '{name}' = {listed(absent)}")
+                warn(f"{table.source}: {table.notes[-1]}")
         if not kept.any():
             present = list(dict.fromkeys(table.cells(column)))
             raise InputError(
