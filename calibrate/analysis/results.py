@@ -123,8 +123,8 @@ def gather_results(runs: Sequence[Run]) -> Results:
         notes += remarks.notes_on_winner(winner)
         if (means := _means_of(winner)) is not None:
             values = winner.best.best.evaluation.values
-            converged = any(each.row["converged"] for each in winner.searches)
-            agreement, fits = judge(winner.best.run.study, winner.rules, values, means, converged)
+            own = winner.best.run.study
+            agreement, fits = judge(own, winner.rules, values, means, winner.is_settled)
             agreements[name] = f"{doubt} {agreement}".strip()
             opening = "" if fits and not doubt else agreements[name]
             if (held_out := _held_out_means(winner, means)) is not None:

@@ -1,11 +1,15 @@
 """Made-up losses with a known answer."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from calibrate.analysis.ranking import usefulness
 from calibrate.analysis.ranking.intervals import Levels
+from calibrate.analysis.ranking.table import Candidate
 from calibrate.analysis.ranking.verdict import what_would_settle
 from calibrate.models.registry import find_model
 
@@ -98,6 +102,22 @@ def test_other_measurements_are_advised_only_when_the_gap_is_surely_small():
     assert "more stands" in what_would_settle(
         of_units(random.normal(size=(2, 8))), [0, 1], "stands"
     )
+
+
+def test_searches_that_end_far_apart_are_not_called_enough():
+    agreeing = of_units(np.random.default_rng(0).normal(size=(2, 6)))
+    apart = replace(agreeing, second_loss=1.5 * agreeing.loss)
+    assert "not longer searches" in what_would_settle(agreeing, [0, 1], "stands")
+    assert "raise replicates too" in what_would_settle(apart, [0, 1], "stands")
+
+
+@pytest.mark.parametrize(("second", "is_settled"), [([], True), ([1.1], True), ([1.5], False)])
+def test_a_fit_is_settled_only_if_its_second_search_ended_near_it(second, is_settled):
+    searches = [
+        SimpleNamespace(fitted=SimpleNamespace(loss=loss), row={"converged": True})
+        for loss in [1.0, *second]
+    ]
+    assert Candidate(searches, []).is_settled == is_settled
 
 
 def test_usefulness_intervals_cover_as_claimed():

@@ -31,7 +31,7 @@ class Judgement(NamedTuple):
 
 
 def judge(
-    study: Study, rules: str, values: Sequence[float], means: pd.DataFrame, has_converged: bool
+    study: Study, rules: str, values: Sequence[float], means: pd.DataFrame, is_settled: bool
 ) -> Judgement:
     """`means` is the fit's `mean_table`."""
     is_solved = (means["measurement"] == "height_m") & (study.site is not None)
@@ -46,10 +46,10 @@ def judge(
         clauses.append(f"grows no living tree for stand {listed(lost['stand'].unique())}")
     if clauses:
         found = f"The model does not fit these trees. Even {rules}, at its best, {listed(clauses)}."
-        if not has_converged:
+        if not is_settled:
             found = (
-                "The model does not fit these trees so far, though a longer search may mend that. "
-                f"The best fit yet, of {rules}, {listed(clauses)}."
+                "The model does not fit these trees so far, though longer or more searches may "
+                f"mend that. The best fit yet, of {rules}, {listed(clauses)}."
             )
         spoiled = list(faults) or known["measurement"].unique().tolist()
         return Judgement(f"{found} {_advice(study, rules, values, spoiled)}", False)

@@ -19,7 +19,7 @@ NEGLIGIBLE_GAP = 0.01
 # Losses below that of errors of this share in every measurement all count as exact.
 EXACT_SHARE = 0.001
 # Searches that end further apart in log loss were in different basins. Nearer, it is roughness.
-_WIDEST_ROUGHNESS = 0.15
+WIDEST_ROUGHNESS = 0.15
 _FINEST_SEARCH = 0.001
 _MOST_SPENT_SHARE = 0.5  # Parameters beyond that are seldom all at work.
 _LARGEST_SHARE = 0.9  # Even a unit that holds a whole loss leaves something to be sure of.
@@ -88,6 +88,11 @@ class Levels:
         return normal * _student(random, (count + 1) // 2)
 
     @cached_property
+    def search_gaps(self) -> Floats:
+        """How far each combination's second search ended behind its best, in log loss."""
+        return np.abs(np.log(self.second_loss + self.exact_loss) - self.level)
+
+    @cached_property
     def search_errors(self) -> Floats:
         """The gap between the two best searches shows how much a search owes to luck.
 
@@ -96,8 +101,8 @@ class Levels:
         """
         if not self.counts_search:
             return np.zeros((_DRAWS, len(self.loss)))
-        gaps = np.abs(np.log(self.second_loss + self.exact_loss) - self.level)
-        usual = np.clip(np.nanmedian(gaps), _FINEST_SEARCH, _WIDEST_ROUGHNESS)
+        gaps = self.search_gaps
+        usual = np.clip(np.nanmedian(gaps), _FINEST_SEARCH, WIDEST_ROUGHNESS)
         random = np.random.default_rng(1)
         luck = random.standard_normal((_DRAWS, len(gaps)))
         luck *= _student(random, max(int(np.isfinite(gaps).sum()), 2))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.ranking.intervals import EXACT_SHARE, Levels
+from calibrate.analysis.ranking.intervals import EXACT_SHARE, WIDEST_ROUGHNESS, Levels
 from calibrate.analysis.ranking.replicates import Replicate, Scored, joined
 from calibrate.analysis.ranking.units import FEWEST_UNITS, Units, units_of
 from calibrate.arrays import Floats
@@ -30,6 +30,14 @@ class Candidate(NamedTuple):
     @property
     def rules(self) -> str:
         return self.best.row["rules"]
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether a search has converged, and the next best, if there is one, ended near it."""
+        best, *others = (each.fitted.loss for each in self.searches)
+        return any(each.row["converged"] for each in self.searches) and all(
+            loss <= best * np.exp(WIDEST_ROUGHNESS) for loss in others[:1]
+        )
 
     @property
     def parameter_count(self) -> int:

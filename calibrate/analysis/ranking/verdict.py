@@ -4,7 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from calibrate.analysis.ranking.intervals import CONFIDENCE, NEGLIGIBLE_GAP, Levels
+from calibrate.analysis.ranking.intervals import (
+    CONFIDENCE,
+    NEGLIGIBLE_GAP,
+    WIDEST_ROUGHNESS,
+    Levels,
+)
 from calibrate.analysis.ranking.table import Ranking
 from calibrate.analysis.ranking.units import FEWEST_UNITS
 from calibrate.words import listed
@@ -113,4 +118,9 @@ def what_would_settle(levels: Levels, tied: list[int], units: str) -> str:
     )
     if by_search > by_sample:
         return "The luck of the search limits this most, so raise evaluations and replicates."
+    if (levels.search_gaps[[first, rival]] > WIDEST_ROUGHNESS).any():
+        return (
+            f"The sample limits this most, so it would take more {units}. Searches of the same "
+            "rules also ended far apart, so raise replicates too."
+        )
     return f"The sample limits this most: it would take more {units}, not longer searches."
