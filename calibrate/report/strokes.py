@@ -3,7 +3,7 @@
 import math
 
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 
 _THINNEST_PX = 0.35  # half the width of the thinnest line that still shows its colour
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import kernel
 from calibrate.errors import InputError, warn
+from calibrate.kernels.compiling import kernel
 from calibrate.tree.measurements import dbh_cm, height_m, subtree_totals
 from calibrate.tree.table import Tree
 

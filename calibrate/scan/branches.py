@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import inlined, kernel
+from calibrate.kernels.compiling import inlined, kernel
+from calibrate.kernels.threads import in_parts, together
 from calibrate.scan.centring import THICKENING, Stations, Surroundings, centre_path
 from calibrate.scan.cover import FEWEST_POINTS, Cover
 from calibrate.scan.fitting import BARK_BANDS, band_m
@@ -15,7 +16,6 @@ from calibrate.scan.leader import with_leader
 from calibrate.scan.noise import QUIET_M
 from calibrate.scan.paths import Paths, cheapest_paths, link_patches
 from calibrate.scan.stem import Stem
-from calibrate.scan.threads import in_parts, together
 from calibrate.scan.vectors import across, dot, minus, moved, norm, put, row, unit
 
 _LONGEST_GAP_SHARE, _LONGEST_GAP_SPACINGS = 0.06, 10.0  # the first is of the tree's height

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import inlined, kernel
+from calibrate.kernels.compiling import inlined, kernel
 from calibrate.scan.fitting import Cylinder, Support, band_m, fit_cylinder, support
 from calibrate.scan.grid import Grid, in_ball
 from calibrate.scan.vectors import Vector, across, dot, minus, moved, norm, put, row, unit

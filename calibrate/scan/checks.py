@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 from calibrate.scan.branches import Skeleton
 from calibrate.scan.doubt import BRANCHES, CROWN, EVERYTHING, NEEDLES, THICKNESS, Doubt
 from calibrate.scan.foliage import SPARSE_STEP_M, mean_along_branches

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import kernel
 from calibrate.errors import InputError
 from calibrate.formats.clouds.open3d_library import load_open3d
-from calibrate.scan.threads import together
+from calibrate.kernels.compiling import kernel
+from calibrate.kernels.threads import together
 from calibrate.scan.vectors import cross, dot, minus, moved, put, row, unit
 
 FEWEST_POINTS = 200

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
+from calibrate.kernels.threads import in_parts
 from calibrate.scan.fitting import (
     BARK_BANDS,
     OUTER_BANDS,
@@ -17,7 +18,6 @@ from calibrate.scan.fitting import (
     solve,
 )
 from calibrate.scan.grid import Grid, in_ball
-from calibrate.scan.threads import in_parts
 from calibrate.scan.vectors import Vector, dot, frame, minus, moved, put, row, unit
 
 THINNEST_RADIUS_M = 0.03  # Below it, needles can hide a shoot well enough to seem its bark.

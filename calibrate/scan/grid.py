@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import inlined, kernel
-from calibrate.scan.threads import together
+from calibrate.kernels.compiling import inlined, kernel
+from calibrate.kernels.threads import together
 from calibrate.scan.vectors import Vector, across, dot, minus, moved, norm, row, unit
 
 _COLUMNS_A_SIDE = 2000

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 from calibrate.scan.branches import Skeleton
 from calibrate.scan.grid import Grid
 from calibrate.scan.leader import counts_within

@@ -3,7 +3,7 @@
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 from calibrate.scan.centring import THICKENING, Stations, Surroundings, centre_path
 from calibrate.scan.grid import Grid, in_ball
 from calibrate.scan.paths import Paths

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import inlined, kernel
+from calibrate.kernels.compiling import inlined, kernel
 from calibrate.scan.cover import Cover, nearest_neighbours, neighbours_among
 from calibrate.scan.graphs import Graph, cheapest_ways, graph_of, groups_of
 from calibrate.scan.vectors import dot, minus, norm, row

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 from calibrate.scan.doubt import NEEDLES, THICKNESS, Doubt
 from calibrate.scan.fitting import solve
 from calibrate.scan.girth import cross_section

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import inlined, kernel
+from calibrate.kernels.compiling import inlined, kernel
+from calibrate.kernels.threads import in_parts
 from calibrate.scan.branches import Skeleton
 from calibrate.scan.fitting import Cylinder, Support, band_m, fit_cylinder, support
 from calibrate.scan.girth import THINNEST_RADIUS_M
 from calibrate.scan.grid import Grid, grouped_rows, nearest_cylinders
 from calibrate.scan.stem import Stem
-from calibrate.scan.threads import in_parts
 from calibrate.scan.vectors import Vector, across, dot, minus, moved, norm, put, row, unit
 
 # A station's own points lie within so many radii of a ring's side, or of a shoot's axis,

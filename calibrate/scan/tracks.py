@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import inlined, kernel
+from calibrate.kernels.compiling import inlined, kernel
+from calibrate.kernels.threads import in_parts
 from calibrate.scan.cover import Cover
 from calibrate.scan.fitting import (
     OUTER_BANDS,
@@ -18,7 +19,6 @@ from calibrate.scan.fitting import (
     support,
 )
 from calibrate.scan.grid import Grid, in_ball
-from calibrate.scan.threads import in_parts
 from calibrate.scan.vectors import Vector, across, cross, dot, minus, moved, norm, put, row, unit
 
 FEWEST_SECTIONS = 3  # Clutter can pass for one section, but seldom for three in a row.

@@ -4,7 +4,7 @@ import math
 from typing import SupportsIndex
 
 from calibrate.arrays import Floats
-from calibrate.compiled import inlined
+from calibrate.kernels.compiling import inlined
 
 Vector = tuple[float, float, float]
 

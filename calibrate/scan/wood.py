@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 from calibrate.scan.branches import Skeleton
 from calibrate.scan.foliage import Foliage, find_foliage
 from calibrate.scan.girth import THINNEST_RADIUS_M

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 from calibrate.tree.table import Tree
 
 _PIECE_M = 0.1

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 from calibrate.tree.crown import crown_radius_m
 from calibrate.tree.table import Tree
 

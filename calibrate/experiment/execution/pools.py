@@ -7,10 +7,10 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, Protocol
 
-from calibrate.compiled import telling_of_compiling
 from calibrate.experiment.execution.evaluation import Evaluator, Outcome, Request
 from calibrate.experiment.execution.supervisor import Supervisor
 from calibrate.experiment.execution.watch import OnOverdue, Pace, Timing, Watch
+from calibrate.kernels.compiling import telling_of_compiling
 
 _WAIT_S = 0.5
 _MOST_LOSSES = 5

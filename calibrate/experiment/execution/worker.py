@@ -19,8 +19,8 @@ from typing import Any, BinaryIO
 
 import psutil
 
-from calibrate.compiled import telling_of_compiling
 from calibrate.errors import InputError
+from calibrate.kernels.compiling import telling_of_compiling
 from calibrate.models.registry import find_model
 
 GREETING = b"calibrate worker\n"

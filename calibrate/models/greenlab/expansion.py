@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 from calibrate.models.greenlab.growth import Beech
 from calibrate.models.greenlab.structure import NO_AXIS, TRUNK, Records
 from calibrate.tree.table import Tree

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.compiled import kernel
 from calibrate.formats.parameter_sets import ParameterSet
+from calibrate.kernels.compiling import kernel
 from calibrate.models.greenlab import shoots
 from calibrate.models.greenlab.structure import (
     AGES,

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from calibrate.arrays import Integers
-from calibrate.compiled import inlined, kernel, record_type
+from calibrate.kernels.compiling import inlined, kernel, record_type
 from calibrate.models.greenlab.parameters import ZONES
 from calibrate.models.greenlab.structure import AGES, NO_AXIS, TRUNK, Records, compiled_axis_row
 

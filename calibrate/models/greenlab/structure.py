@@ -8,7 +8,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from calibrate.compiled import inlined, kernel, record_type
+from calibrate.kernels.compiling import inlined, kernel, record_type
 
 Records = NDArray[Any]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 from calibrate.models.lignum.curves import interpolate
 from calibrate.models.lignum.metabolism import new_wood_density
 from calibrate.models.lignum.obstacles import Obstacles, block_shoots

@@ -3,7 +3,7 @@
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 from calibrate.models.lignum.curves import interpolate
 from calibrate.models.lignum.segments import TOP_ORDER, Segments
 

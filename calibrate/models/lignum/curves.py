@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.compiled import inlined, kernel
 from calibrate.formats.parameter_sets import Knots, ParameterSet, as_knots
+from calibrate.kernels.compiling import inlined, kernel
 
 # A knot's coordinate is a number, or the name of the parameter that holds it.
 Layout = tuple[tuple[float | str, float | str], ...]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calibrate.compiled import inlined, kernel
+from calibrate.kernels.compiling import inlined, kernel
 from calibrate.models.lignum.segments import TOP_ORDER, Segment, Segments, Vector, tip, vector
 
 _ANGLES = np.radians(np.arange(90))

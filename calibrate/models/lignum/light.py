@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrate import lanes
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels import lanes
+from calibrate.kernels.compiling import kernel
 from calibrate.models.lignum import shoots as row
 from calibrate.models.lignum.segments import DRY_MASS_PER_CARBON, Segments, point_at, tip
 from calibrate.models.lignum.shoots import EXTINCTION_STEPS, load_vector, silhouette_m2

@@ -1,7 +1,7 @@
 """Respiration and ageing (Perttunen et al. 1996, Eqs 8, 17 and 22)."""
 
 from calibrate.arrays import Floats
-from calibrate.compiled import inlined, kernel
+from calibrate.kernels.compiling import inlined, kernel
 from calibrate.models.lignum.segments import Segment, Segments
 
 # A branch's wood is as dense as that of a stem segment so much older.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibrate.arrays import Floats
-from calibrate.compiled import inlined, kernel
+from calibrate.kernels.compiling import inlined, kernel
 from calibrate.models.lignum.segments import Segments, Vector, foliage_box, point_at
 
 CUBE_M = 0.1

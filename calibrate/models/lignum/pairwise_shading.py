@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from calibrate import lanes
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels import lanes
+from calibrate.kernels.compiling import kernel
 from calibrate.models.lignum import shoots as row
 from calibrate.models.lignum.curves import interpolate
 from calibrate.models.lignum.segments import Segments, needle_area_m2, radius_m, vector

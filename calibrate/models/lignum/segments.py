@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibrate.arrays import Floats
-from calibrate.compiled import inlined, record_type
+from calibrate.kernels.compiling import inlined, record_type
 
 TOP_ORDER = 7
 DRY_MASS_PER_CARBON = 2.0

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 from calibrate.models.lignum.segments import (
     Segments,
     Vector,

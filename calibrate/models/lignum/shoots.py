@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from calibrate import lanes
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import inlined, kernel
-from calibrate.lanes import Lanes
+from calibrate.kernels import lanes
+from calibrate.kernels.compiling import inlined, kernel
+from calibrate.kernels.lanes import Lanes
 from calibrate.models.lignum.segments import Segments, needle_area_m2, point_at, radius_m
 
 # Rows of the table: the midpoint, the heading, and then sizes in m and m2.

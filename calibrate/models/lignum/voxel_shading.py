@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from calibrate import lanes
 from calibrate.arrays import Floats
-from calibrate.compiled import inlined, kernel
-from calibrate.lanes import Lanes
+from calibrate.kernels import lanes
+from calibrate.kernels.compiling import inlined, kernel
+from calibrate.kernels.lanes import Lanes
 from calibrate.models.lignum import shoots as row
 from calibrate.models.lignum.segments import Vector
 from calibrate.models.lignum.shoots import load_vector, silhouette_m2

@@ -3,7 +3,7 @@
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import inlined, kernel
+from calibrate.kernels.compiling import inlined, kernel
 from calibrate.models.peach.organs import (
     ACTIVE,
     APEX,

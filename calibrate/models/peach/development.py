@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.compiled import inlined, kernel
+from calibrate.kernels.compiling import inlined, kernel
 from calibrate.models.peach.organs import (
     ACTIVE,
     APEX,

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 
 CELL_M = 0.15
 EXTINCTION = 0.5

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from calibrate.compiled import kernel
 from calibrate.errors import InputError
+from calibrate.kernels.compiling import kernel
 from calibrate.models.peach.growth import PeachTree
 from calibrate.models.peach.organs import (
     CARBON_PER_DRY_MASS,

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from calibrate.compiled import inlined, record_type
+from calibrate.kernels.compiling import inlined, record_type
 from calibrate.models.peach.parameters import PARAMETERS
 
 Records = NDArray[Any]

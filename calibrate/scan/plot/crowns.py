@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 from calibrate.scan.plot.neighbours import Graph
 from calibrate.scan.plot.stems import Stem
 from calibrate.scan.vectors import minus, norm, row

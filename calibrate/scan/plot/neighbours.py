@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import inlined, kernel
+from calibrate.kernels.compiling import inlined, kernel
 from calibrate.scan.vectors import Vector, cross, dot, minus, moved, put, row, unit
 
 _LINKS = 8  # to the nearest voxels

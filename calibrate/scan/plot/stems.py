@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
+from calibrate.kernels.threads import in_parts
 from calibrate.scan.grid import Grid, build_grid
 from calibrate.scan.plot.neighbours import local_shapes
 from calibrate.scan.plot.terrain import Terrain
@@ -17,7 +18,6 @@ from calibrate.scan.plot.tubes import (
     guess_tubes,
     voxels_on,
 )
-from calibrate.scan.threads import in_parts
 
 # These are counted in voxels, which are smaller in a young stand.
 _SEARCHED_BAND = (6, 100)  # above the ground: 0.3 to 5 m

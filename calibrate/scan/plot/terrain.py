@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.spatial import ConvexHull
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 
 _CELL_M = 0.5  # Wide enough that some ray reaches the soil between the plants.
 _STEEPEST_SLOPE = 1.5  # of a whole plot: 56 degrees

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
-from calibrate.compiled import inlined, kernel
+from calibrate.kernels.compiling import inlined, kernel
 from calibrate.scan.fitting import (
     SECTORS,
     Cylinder,

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from calibrate import lanes
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.compiled import kernel
+from calibrate.kernels import lanes
+from calibrate.kernels.compiling import kernel
 from calibrate.models.lignum.curves import interpolate_all
 from calibrate.models.lignum.pine import Pine
 from calibrate.models.lignum.rules.rule import Rule

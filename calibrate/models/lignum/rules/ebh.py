@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 from calibrate.models.lignum.rules.rule import NewShoots, Rule
 from calibrate.models.lignum.segments import Segments
 from calibrate.models.protocol import Parameter

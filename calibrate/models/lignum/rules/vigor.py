@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 from calibrate.models.lignum.parameters import POSITIVE
 from calibrate.models.lignum.rules.lignum import LIGHT_PARAMETERS
 from calibrate.models.lignum.rules.rule import NewShoots, Rule, response

@@ -1,7 +1,7 @@
 import numba
 import numpy as np
 
-from calibrate import lanes
+from calibrate.kernels import lanes
 
 
 @numba.njit

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrate.lanes_compiled import WIDTH
+from calibrate.kernels.lanes_compiled import WIDTH
 
 
 class _Lanes(np.ndarray):

@@ -7,7 +7,7 @@ import numba
 import pytest
 
 import calibrate
-from calibrate.compiled import kernel
+from calibrate.kernels.compiling import kernel
 
 
 @pytest.fixture

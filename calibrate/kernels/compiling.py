@@ -18,7 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # With NUMBA_DISABLE_JIT=1, kernels run as plain Python, where a debugger can step through them.
 IS_COMPILING = not numba.config.DISABLE_JIT
 
-_PACKAGE_PARENT = Path(__file__).parent.parent
+_PACKAGE_PARENT = Path(__file__).parents[2]
 _OWN_IMPORT = re.compile(rb"^from (calibrate[\w.]*) import (\w*)", re.MULTILINE)
 
 

@@ -8,8 +8,8 @@ the same bits.
 
 from typing import Any
 
-from calibrate import lanes_compiled, lanes_plain
-from calibrate.compiled import IS_COMPILING, inlined
+from calibrate.kernels import lanes_compiled, lanes_plain
+from calibrate.kernels.compiling import IS_COMPILING, inlined
 
 Lanes = Any
 WIDTH = lanes_compiled.WIDTH
