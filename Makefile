@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Installing skips byte-compilation to save time, so let Python keep what it compiles on use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs
+.PHONY: demo test quick-test lint docs
 
 demo: .venv/installed
 	@echo "This budget is a short one, to show the way. The full example is experiments/pines.toml."
@@ -12,6 +12,9 @@ demo: .venv/installed
 
 test: .venv/installed-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+quick-test: .venv/installed-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m "not slow"
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
