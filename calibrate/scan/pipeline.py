@@ -12,19 +12,19 @@ from calibrate.arrays import Flags, Floats
 from calibrate.errors import InputError, unknown_name, warn
 from calibrate.formats.clouds import is_simulated, read_cloud
 from calibrate.scan.allometry import DEFAULT_ALLOMETRY, ShootAllometry, clothe, repola_ratio
-from calibrate.scan.branches import Tracing, grow_skeleton
-from calibrate.scan.checks import Findings, find_doubts
-from calibrate.scan.cover import Cover, cover_cloud
-from calibrate.scan.cropping import cropping_doubts
+from calibrate.scan.cloud.patches import Cover, cover_cloud
+from calibrate.scan.cylinders.cross_sections import measure_sections
+from calibrate.scan.cylinders.internodes import Internodes, join_stations
+from calibrate.scan.cylinders.live_crown import live_foliage_m
+from calibrate.scan.cylinders.wood import Wood, shape_wood
 from calibrate.scan.doubt import Doubt
-from calibrate.scan.grid import build_grid
-from calibrate.scan.internodes import Internodes, join_stations
-from calibrate.scan.live_crown import live_foliage_m
-from calibrate.scan.quality import fit_to_cloud
-from calibrate.scan.registration import double_bark_doubts
-from calibrate.scan.sections import measure_sections
-from calibrate.scan.stem import Stem, find_stem
-from calibrate.scan.wood import Wood, shape_wood
+from calibrate.scan.geometry.grid import build_grid
+from calibrate.scan.quality.cropping import cropping_doubts
+from calibrate.scan.quality.plausibility import Findings, find_doubts
+from calibrate.scan.quality.registration import double_bark_doubts
+from calibrate.scan.quality.residuals import fit_to_cloud
+from calibrate.scan.skeleton.branches import Tracing, grow_skeleton
+from calibrate.scan.stem.main_stem import Stem, find_stem
 from calibrate.tree.table import Tree
 
 NEEDLE_CHOICES = ("auto", "yes", "no")

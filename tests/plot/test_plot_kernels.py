@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from calibrate.scan.grid import build_grid
+from calibrate.scan.geometry.grid import build_grid
 from calibrate.scan.plot import crowns, terrain
 from calibrate.scan.plot.neighbours import link_voxels, local_shapes, nearest_rows
 from calibrate.scan.plot.outline import outline_of, stand_area_m2

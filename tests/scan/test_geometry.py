@@ -8,16 +8,16 @@ from scipy import sparse, stats
 from scipy.optimize import isotonic_regression
 from scipy.sparse import csgraph
 
-from calibrate.scan.branches import Skeleton
-from calibrate.scan.cover import Cover, nearest_neighbours, surface_normals
-from calibrate.scan.fitting import Cylinder, fit_cylinder, support
-from calibrate.scan.girth import fit_girth
-from calibrate.scan.graphs import cheapest_ways, graph_of, groups_of
-from calibrate.scan.grid import build_grid, in_ball, nearest_cylinders
-from calibrate.scan.noise import without_noise
-from calibrate.scan.paths import cheapest_paths, link_patches
-from calibrate.scan.registration import fit_two_circles
-from calibrate.scan.wood import taper
+from calibrate.scan.cloud.patches import Cover, nearest_neighbours, surface_normals
+from calibrate.scan.cylinders.wood import taper
+from calibrate.scan.geometry.cylinder_fitting import Cylinder, fit_cylinder, support
+from calibrate.scan.geometry.graphs import cheapest_ways, graph_of, groups_of
+from calibrate.scan.geometry.grid import build_grid, in_ball, nearest_cylinders
+from calibrate.scan.quality.registration import fit_two_circles
+from calibrate.scan.skeleton.branches import Skeleton
+from calibrate.scan.skeleton.paths import cheapest_paths, link_patches
+from calibrate.scan.stem.girth import fit_girth
+from calibrate.scan.stem.noise import without_noise
 
 seeds = st.integers(0, 10**6)
 

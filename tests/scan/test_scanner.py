@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import calibrate
-from calibrate.scan.quality import residuals_m
+from calibrate.scan.quality.residuals import residuals_m
 
 POLE = calibrate.Tree.from_columns(
     parent=[-1], order=1, start=[0, 0, 0], axis=[0, 0, 1], length_m=3, radius_m=0.1

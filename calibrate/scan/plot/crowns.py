@@ -13,9 +13,9 @@ import numpy as np
 
 from calibrate.arrays import Floats, Integers
 from calibrate.kernels.compiling import kernel
+from calibrate.scan.geometry.vectors import minus, norm, row
 from calibrate.scan.plot.neighbours import Graph
 from calibrate.scan.plot.stems import Stem
-from calibrate.scan.vectors import minus, norm, row
 
 _UPWARD_DISCOUNT = 0.75  # Trees grow up, so what is above a part is likelier its own.
 _DOWNWARD_SURCHARGE = 2.0

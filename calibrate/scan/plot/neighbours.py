@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from calibrate.arrays import Floats, Integers
 from calibrate.kernels.compiling import inlined, kernel
-from calibrate.scan.vectors import Vector, cross, dot, minus, moved, put, row, unit
+from calibrate.scan.geometry.vectors import Vector, cross, dot, minus, moved, put, row, unit
 
 _LINKS = 8  # to the nearest voxels
 _SHAPE_NEIGHBOURS = 20  # They span about three voxels each way, which averages out range noise.

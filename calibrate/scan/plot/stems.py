@@ -7,7 +7,7 @@ import numpy as np
 
 from calibrate.arrays import Floats, Integers
 from calibrate.kernels.threads import in_parts
-from calibrate.scan.grid import Grid, build_grid
+from calibrate.scan.geometry.grid import Grid, build_grid
 from calibrate.scan.plot.neighbours import local_shapes
 from calibrate.scan.plot.terrain import Terrain
 from calibrate.scan.plot.tubes import (

@@ -10,7 +10,7 @@ import numpy as np
 
 from calibrate.arrays import Floats, Integers
 from calibrate.kernels.compiling import inlined, kernel
-from calibrate.scan.fitting import (
+from calibrate.scan.geometry.cylinder_fitting import (
     SECTORS,
     Cylinder,
     circle_through,
@@ -18,9 +18,20 @@ from calibrate.scan.fitting import (
     sector_of,
     solve,
 )
-from calibrate.scan.grid import Grid, in_ball
+from calibrate.scan.geometry.grid import Grid, in_ball
+from calibrate.scan.geometry.vectors import (
+    Vector,
+    across,
+    cross,
+    dot,
+    frame,
+    minus,
+    moved,
+    norm,
+    row,
+    unit,
+)
 from calibrate.scan.plot.neighbours import Shapes
-from calibrate.scan.vectors import Vector, across, cross, dot, frame, minus, moved, norm, row, unit
 
 RADIUS, CONTRAST = 6, 7  # A row of an array of tubes holds the centre, the axis, and then these.
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.kernels.compiling import kernel
-from calibrate.scan.branches import Skeleton
+from calibrate.scan.cylinders.foliage import SPARSE_STEP_M, mean_along_branches
+from calibrate.scan.cylinders.internodes import Internodes
+from calibrate.scan.cylinders.wood import Wood
 from calibrate.scan.doubt import BRANCHES, CROWN, EVERYTHING, NEEDLES, THICKNESS, Doubt
-from calibrate.scan.foliage import SPARSE_STEP_M, mean_along_branches
-from calibrate.scan.internodes import Internodes
-from calibrate.scan.quality import residuals_m
-from calibrate.scan.stem import Stem
-from calibrate.scan.wood import Wood
+from calibrate.scan.quality.residuals import residuals_m
+from calibrate.scan.skeleton.branches import Skeleton
+from calibrate.scan.stem.main_stem import Stem
 from calibrate.tree.measurements import height_m, subtree_totals
 
 _NO_STEM = "the cloud may be a crown without its stem, or z may not point up"

@@ -8,7 +8,7 @@ import numpy as np
 
 from calibrate.arrays import Floats
 from calibrate.scan.doubt import BRANCHES, Doubt
-from calibrate.scan.graphs import groups_of_cells
+from calibrate.scan.geometry.graphs import groups_of_cells
 
 _POINT_LIMIT = 20_000
 _DIRECTIONS = 48

@@ -7,12 +7,12 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats
 from calibrate.kernels.compiling import kernel
-from calibrate.scan.branches import Skeleton
-from calibrate.scan.foliage import Foliage, find_foliage
-from calibrate.scan.girth import THINNEST_RADIUS_M
-from calibrate.scan.noise import without_noise
-from calibrate.scan.sections import Sections, girdled_stations
-from calibrate.scan.stem import Stem
+from calibrate.scan.cylinders.cross_sections import Sections, girdled_stations
+from calibrate.scan.cylinders.foliage import Foliage, find_foliage
+from calibrate.scan.skeleton.branches import Skeleton
+from calibrate.scan.stem.girth import THINNEST_RADIUS_M
+from calibrate.scan.stem.main_stem import Stem
+from calibrate.scan.stem.noise import without_noise
 from calibrate.tree.measurements import subtree_totals
 
 _RANGE_NOISE_M = 0.002  # So much of the noise is taken to lie along the beam, and widens no ring.

@@ -7,9 +7,15 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.kernels.compiling import inlined, kernel
-from calibrate.scan.fitting import Cylinder, Support, band_m, fit_cylinder, support
-from calibrate.scan.grid import Grid, in_ball
-from calibrate.scan.vectors import Vector, across, dot, minus, moved, norm, put, row, unit
+from calibrate.scan.geometry.cylinder_fitting import (
+    Cylinder,
+    Support,
+    band_m,
+    fit_cylinder,
+    support,
+)
+from calibrate.scan.geometry.grid import Grid, in_ball
+from calibrate.scan.geometry.vectors import Vector, across, dot, minus, moved, norm, put, row, unit
 
 THICKENING = 1.3  # A ring may be this many times as thick as the one before it.
 

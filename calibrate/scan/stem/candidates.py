@@ -3,9 +3,9 @@
 import numpy as np
 
 from calibrate.errors import InputError
-from calibrate.scan.clutter import best_attested, is_long
-from calibrate.scan.grid import Grid, in_ball
-from calibrate.scan.tracks import Track
+from calibrate.scan.geometry.grid import Grid, in_ball
+from calibrate.scan.stem.clutter import best_attested, is_long
+from calibrate.scan.stem.tracks import Track
 
 _SIZEABLE_RADIUS_SHARE = 0.6  # of the thickest
 _SAME_LEVEL_M, _SAME_LEVEL_RADII = 0.1, 3.0  # Tracks that start this close in height start alike.

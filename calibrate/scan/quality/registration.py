@@ -9,10 +9,10 @@ import numpy as np
 from calibrate.arrays import Floats
 from calibrate.kernels.compiling import kernel
 from calibrate.scan.doubt import NEEDLES, THICKNESS, Doubt
-from calibrate.scan.fitting import solve
-from calibrate.scan.girth import cross_section
-from calibrate.scan.grid import Grid
-from calibrate.scan.stem import Stem
+from calibrate.scan.geometry.cylinder_fitting import solve
+from calibrate.scan.geometry.grid import Grid
+from calibrate.scan.stem.girth import cross_section
+from calibrate.scan.stem.main_stem import Stem
 
 _SECTIONS = 10
 _SEARCHED_SHARES = (0.05, 0.7)  # of the fitted stem: above the roots, and below what sways

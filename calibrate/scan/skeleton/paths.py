@@ -6,9 +6,9 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.kernels.compiling import inlined, kernel
-from calibrate.scan.cover import Cover, nearest_neighbours, neighbours_among
-from calibrate.scan.graphs import Graph, cheapest_ways, graph_of, groups_of
-from calibrate.scan.vectors import dot, minus, norm, row
+from calibrate.scan.cloud.patches import Cover, nearest_neighbours, neighbours_among
+from calibrate.scan.geometry.graphs import Graph, cheapest_ways, graph_of, groups_of
+from calibrate.scan.geometry.vectors import dot, minus, norm, row
 
 _NEIGHBOURS = 12
 _TOUCHING_SPACINGS = 1.6  # Neighbours this close are on one surface.

@@ -4,11 +4,11 @@ import numpy as np
 
 from calibrate.arrays import Floats
 from calibrate.scan.allometry import limb_of, on_stubs
-from calibrate.scan.branches import Tracing
+from calibrate.scan.cylinders.foliage import SPARSE_STEP_M
+from calibrate.scan.cylinders.internodes import Internodes
 from calibrate.scan.doubt import Doubt
-from calibrate.scan.foliage import SPARSE_STEP_M
-from calibrate.scan.internodes import Internodes
-from calibrate.scan.stem import Stem
+from calibrate.scan.skeleton.branches import Tracing
+from calibrate.scan.stem.main_stem import Stem
 from calibrate.tree.measurements import height_m
 
 _STUB_SHARE = 0.02  # of the largest limb above; scatter round so small a limb is bark or lichen

@@ -6,16 +6,16 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats
 from calibrate.errors import InputError
-from calibrate.scan.candidates import is_limb, is_stake, main_track, refuse_plot
-from calibrate.scan.clutter import without_clutter
-from calibrate.scan.cover import FEWEST_POINTS, Cover, are_strays
+from calibrate.scan.cloud.ground import Ground, find_ground, height_above
+from calibrate.scan.cloud.patches import FEWEST_POINTS, Cover, are_strays
 from calibrate.scan.doubt import THICKNESS, Doubt
-from calibrate.scan.fitting import BARK_BANDS, band_m
-from calibrate.scan.girth import measure_girths
-from calibrate.scan.grid import Grid, build_grid, nearest_cylinders
-from calibrate.scan.ground import Ground, find_ground, height_above
-from calibrate.scan.noise import QUIET_M, bark_noise_m
-from calibrate.scan.tracks import (
+from calibrate.scan.geometry.cylinder_fitting import BARK_BANDS, band_m
+from calibrate.scan.geometry.grid import Grid, build_grid, nearest_cylinders
+from calibrate.scan.stem.candidates import is_limb, is_stake, main_track, refuse_plot
+from calibrate.scan.stem.clutter import without_clutter
+from calibrate.scan.stem.girth import measure_girths
+from calibrate.scan.stem.noise import QUIET_M, bark_noise_m
+from calibrate.scan.stem.tracks import (
     FEWEST_SECTIONS,
     Scene,
     Track,
@@ -24,7 +24,7 @@ from calibrate.scan.tracks import (
     near_axis,
     scene_of,
 )
-from calibrate.scan.undergrowth import find_undergrowth
+from calibrate.scan.stem.undergrowth import find_undergrowth
 
 _COLUMN_SPACINGS = 4.0  # the side of the grid in which stems are sought
 _FINEST_STEP_M = 0.02

@@ -8,15 +8,15 @@ import numpy as np
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.kernels.compiling import inlined, kernel
 from calibrate.kernels.threads import in_parts, together
-from calibrate.scan.centring import THICKENING, Stations, Surroundings, centre_path
-from calibrate.scan.cover import FEWEST_POINTS, Cover
-from calibrate.scan.fitting import BARK_BANDS, band_m
-from calibrate.scan.grid import build_grid, in_ball
-from calibrate.scan.leader import with_leader
-from calibrate.scan.noise import QUIET_M
-from calibrate.scan.paths import Paths, cheapest_paths, link_patches
-from calibrate.scan.stem import Stem
-from calibrate.scan.vectors import across, dot, minus, moved, norm, put, row, unit
+from calibrate.scan.cloud.patches import FEWEST_POINTS, Cover
+from calibrate.scan.geometry.cylinder_fitting import BARK_BANDS, band_m
+from calibrate.scan.geometry.grid import build_grid, in_ball
+from calibrate.scan.geometry.vectors import across, dot, minus, moved, norm, put, row, unit
+from calibrate.scan.skeleton.centring import THICKENING, Stations, Surroundings, centre_path
+from calibrate.scan.skeleton.leader import with_leader
+from calibrate.scan.skeleton.paths import Paths, cheapest_paths, link_patches
+from calibrate.scan.stem.main_stem import Stem
+from calibrate.scan.stem.noise import QUIET_M
 
 _LONGEST_GAP_SHARE, _LONGEST_GAP_SPACINGS = 0.06, 10.0  # the first is of the tree's height
 _COLUMN_STEPS = 3.0  # the side of the grid in which patches are sought

@@ -8,7 +8,7 @@ import numpy as np
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.kernels.compiling import kernel
 from calibrate.kernels.threads import in_parts
-from calibrate.scan.fitting import (
+from calibrate.scan.geometry.cylinder_fitting import (
     BARK_BANDS,
     OUTER_BANDS,
     SECTORS,
@@ -17,8 +17,8 @@ from calibrate.scan.fitting import (
     sector_of,
     solve,
 )
-from calibrate.scan.grid import Grid, in_ball
-from calibrate.scan.vectors import Vector, dot, frame, minus, moved, put, row, unit
+from calibrate.scan.geometry.grid import Grid, in_ball
+from calibrate.scan.geometry.vectors import Vector, dot, frame, minus, moved, put, row, unit
 
 THINNEST_RADIUS_M = 0.03  # Below it, needles can hide a shoot well enough to seem its bark.
 

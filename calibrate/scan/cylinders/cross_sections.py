@@ -9,12 +9,18 @@ import numpy as np
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.kernels.compiling import inlined, kernel
 from calibrate.kernels.threads import in_parts
-from calibrate.scan.branches import Skeleton
-from calibrate.scan.fitting import Cylinder, Support, band_m, fit_cylinder, support
-from calibrate.scan.girth import THINNEST_RADIUS_M
-from calibrate.scan.grid import Grid, grouped_rows, nearest_cylinders
-from calibrate.scan.stem import Stem
-from calibrate.scan.vectors import Vector, across, dot, minus, moved, norm, put, row, unit
+from calibrate.scan.geometry.cylinder_fitting import (
+    Cylinder,
+    Support,
+    band_m,
+    fit_cylinder,
+    support,
+)
+from calibrate.scan.geometry.grid import Grid, grouped_rows, nearest_cylinders
+from calibrate.scan.geometry.vectors import Vector, across, dot, minus, moved, norm, put, row, unit
+from calibrate.scan.skeleton.branches import Skeleton
+from calibrate.scan.stem.girth import THINNEST_RADIUS_M
+from calibrate.scan.stem.main_stem import Stem
 
 # A station's own points lie within so many radii of a ring's side, or of a shoot's axis,
 _RING_REACH_RADII, _SHOOT_REACH_RADII = 0.25, 1.0

@@ -10,9 +10,9 @@ import numpy as np
 
 from calibrate.arrays import Floats
 from calibrate.scan.allometry import reach_m
-from calibrate.scan.branches import Skeleton
 from calibrate.scan.doubt import NEEDLES, Doubt
-from calibrate.scan.stem import Stem
+from calibrate.scan.skeleton.branches import Skeleton
+from calibrate.scan.stem.main_stem import Stem
 
 SPARSE_STEP_M = 0.05  # With points farther apart, a shoot and its neighbours blur into one.
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from calibrate.arrays import Floats, Integers
 from calibrate.kernels.compiling import kernel
-from calibrate.scan.centring import THICKENING, Stations, Surroundings, centre_path
-from calibrate.scan.grid import Grid, in_ball
-from calibrate.scan.paths import Paths
-from calibrate.scan.vectors import row
+from calibrate.scan.geometry.grid import Grid, in_ball
+from calibrate.scan.geometry.vectors import row
+from calibrate.scan.skeleton.centring import THICKENING, Stations, Surroundings, centre_path
+from calibrate.scan.skeleton.paths import Paths
 
 _FORK_RADII, _FORK_STEPS = 3.0, 6.0  # The leader may leave the fitted stem so far below its end.
 _SIDEWAYS_PENALTY = 0.7  # metres of height that a top loses for each metre aside

@@ -9,7 +9,7 @@ from calibrate.errors import InputError
 from calibrate.formats.clouds.open3d_library import load_open3d
 from calibrate.kernels.compiling import kernel
 from calibrate.kernels.threads import together
-from calibrate.scan.vectors import cross, dot, minus, moved, put, row, unit
+from calibrate.scan.geometry.vectors import cross, dot, minus, moved, put, row, unit
 
 FEWEST_POINTS = 200
 

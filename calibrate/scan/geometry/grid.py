@@ -9,7 +9,7 @@ import numpy as np
 from calibrate.arrays import Floats, Integers
 from calibrate.kernels.compiling import inlined, kernel
 from calibrate.kernels.threads import together
-from calibrate.scan.vectors import Vector, across, dot, minus, moved, norm, row, unit
+from calibrate.scan.geometry.vectors import Vector, across, dot, minus, moved, norm, row, unit
 
 _COLUMNS_A_SIDE = 2000
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from calibrate.scan.fitting import band_m
-from calibrate.scan.girth import cross_section
-from calibrate.scan.grid import Grid
-from calibrate.scan.noise import bark_noise_m
-from calibrate.scan.tracks import Track
+from calibrate.scan.geometry.cylinder_fitting import band_m
+from calibrate.scan.geometry.grid import Grid
+from calibrate.scan.stem.girth import cross_section
+from calibrate.scan.stem.noise import bark_noise_m
+from calibrate.scan.stem.tracks import Track
 
 _ATTESTED_SHARE = 0.2  # of the votes of the best track
 _LONG_RADII = 15.0  # No clutter keeps it up for so long,

@@ -7,7 +7,17 @@ import numpy as np
 
 from calibrate.arrays import Floats, Integers
 from calibrate.kernels.compiling import inlined, kernel
-from calibrate.scan.vectors import Vector, across, dot, frame, minus, moved, norm, row, unit
+from calibrate.scan.geometry.vectors import (
+    Vector,
+    across,
+    dot,
+    frame,
+    minus,
+    moved,
+    norm,
+    row,
+    unit,
+)
 
 SECTORS = 16
 OUTER_BANDS = 3.0  # Points this many bands outside a side speak against it; farther ones do not.

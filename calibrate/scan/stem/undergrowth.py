@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.scan.cover import Cover, nearest_neighbours
+from calibrate.scan.cloud.ground import Ground, height_above
+from calibrate.scan.cloud.patches import Cover, nearest_neighbours
 from calibrate.scan.doubt import CROWN, THICKNESS, Doubt
-from calibrate.scan.fitting import OUTER_BANDS, band_m
-from calibrate.scan.graphs import groups_of_cells
-from calibrate.scan.ground import Ground, height_above
-from calibrate.scan.tracks import Track
+from calibrate.scan.geometry.cylinder_fitting import OUTER_BANDS, band_m
+from calibrate.scan.geometry.graphs import groups_of_cells
+from calibrate.scan.stem.tracks import Track
 
 # Whatever is this near the ground goes with it: a share of the tree's height, within limits.
 _CLEARANCE_SHARE, _CLEARANCE_M = 0.025, (0.05, 0.5)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.scan.cover import Cover, nearest_neighbours
-from calibrate.scan.graphs import groups_of
+from calibrate.scan.cloud.patches import Cover, nearest_neighbours
+from calibrate.scan.geometry.graphs import groups_of
 
 _REACH_M = 4.0  # round the stem, within which the ground is fitted
 _CELL_M, _CELL_SPACINGS = 0.08, 4.0  # the least side of the cells whose lowest points are used

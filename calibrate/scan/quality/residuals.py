@@ -3,7 +3,7 @@
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.scan.grid import build_grid, nearest_cylinders
+from calibrate.scan.geometry.grid import build_grid, nearest_cylinders
 from calibrate.tree.table import Tree
 
 EXPLAINED_WITHIN_M = 0.02

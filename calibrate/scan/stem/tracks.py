@@ -8,8 +8,8 @@ import numpy as np
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.kernels.compiling import inlined, kernel
 from calibrate.kernels.threads import in_parts
-from calibrate.scan.cover import Cover
-from calibrate.scan.fitting import (
+from calibrate.scan.cloud.patches import Cover
+from calibrate.scan.geometry.cylinder_fitting import (
     OUTER_BANDS,
     Cylinder,
     Support,
@@ -18,8 +18,19 @@ from calibrate.scan.fitting import (
     fit_cylinder,
     support,
 )
-from calibrate.scan.grid import Grid, in_ball
-from calibrate.scan.vectors import Vector, across, cross, dot, minus, moved, norm, put, row, unit
+from calibrate.scan.geometry.grid import Grid, in_ball
+from calibrate.scan.geometry.vectors import (
+    Vector,
+    across,
+    cross,
+    dot,
+    minus,
+    moved,
+    norm,
+    put,
+    row,
+    unit,
+)
 
 FEWEST_SECTIONS = 3  # Clutter can pass for one section, but seldom for three in a row.
 

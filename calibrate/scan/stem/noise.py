@@ -3,9 +3,9 @@
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.scan.girth import cross_section
-from calibrate.scan.grid import Grid
-from calibrate.scan.tracks import Track
+from calibrate.scan.geometry.grid import Grid
+from calibrate.scan.stem.girth import cross_section
+from calibrate.scan.stem.tracks import Track
 
 QUIET_M = 0.005  # Tripod scanners stay below this, and the bands round wood allow for it.
 

@@ -1,0 +1,1 @@
+"""Stage 1: cleaning the cloud and covering it with patches; and the ground in it."""

@@ -1,0 +1,1 @@
+"""What every stage works with: vectors, neighbours, graphs and fitted cylinders."""
