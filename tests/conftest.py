@@ -44,7 +44,7 @@ def command():
 def forget_registrations():
     """Keep the rules and models that a test registers from the tests after it."""
     from calibrate.models import registry
-    from calibrate.models.lignum.rules import RULES
+    from calibrate.models.lignum.rules.baskets import RULES
 
     before = [(table, dict(table)) for table in (RULES, registry.REGISTRATIONS, registry._models)]
     yield

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from calibrate.models.lignum.curves import FIXED_KNOTS
 from calibrate.models.lignum.pine import Pine
-from calibrate.models.lignum.rules import parse_rules
+from calibrate.models.lignum.rules.baskets import parse_rules
 from calibrate.models.lignum.year import grow_one_year
 from calibrate.models.sets import load_set, with_values
 

@@ -10,7 +10,7 @@ import pytest
 
 import calibrate
 from calibrate.models import registry
-from calibrate.models.lignum.rules import RULES
+from calibrate.models.lignum.rules.baskets import RULES
 
 NAMES = [name for name in calibrate.__all__ if name != "__version__"]
 FUNCTIONS = [name for name in NAMES if inspect.isfunction(getattr(calibrate, name))]

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import calibrate
 from calibrate.models.lignum import year
-from calibrate.models.lignum.rules import PAPER_COMBINATIONS, parse_rules
+from calibrate.models.lignum.rules.baskets import PAPER_COMBINATIONS, parse_rules
 from calibrate.models.registry import find_model
 
 MODEL = find_model("lignum")

@@ -5,10 +5,10 @@ import pytest
 import calibrate
 from calibrate.models.lignum import year
 from calibrate.models.lignum.obstacles import Obstacles, block_shoots, occupy
-from calibrate.models.lignum.rules import PAPER_COMBINATIONS
+from calibrate.models.lignum.rules.baskets import PAPER_COMBINATIONS
 from calibrate.models.lignum.rules.budview import density_in_view
 from calibrate.models.lignum.rules.ebh import strengths
-from calibrate.models.lignum.rules.vigor import vigor_index
+from calibrate.models.lignum.rules.rule import vigor_index
 from calibrate.models.lignum.segments import COLUMNS
 from calibrate.models.registry import find_model
 

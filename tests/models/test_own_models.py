@@ -11,7 +11,7 @@ import pytest
 import calibrate
 from calibrate import ModelContract, Parameter
 from calibrate.models import registry
-from calibrate.models.lignum.rules import RULES
+from calibrate.models.lignum.rules.baskets import RULES
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 pytestmark = pytest.mark.usefixtures("forget_registrations")

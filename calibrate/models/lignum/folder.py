@@ -14,7 +14,7 @@ from calibrate.models.lignum import program_settings
 from calibrate.models.lignum.built_in import SETS
 from calibrate.models.lignum.curves import CURVES, FIXED_KNOTS, Curve, knots_of
 from calibrate.models.lignum.parameters import BUDS, CONSTANTS, OPTIONS, RUN_OPTIONS, SKY, SKY_MASK
-from calibrate.models.lignum.rules import PAPER_COMBINATIONS, RULES, parse_rules
+from calibrate.models.lignum.rules.baskets import PAPER_COMBINATIONS, RULES, parse_rules
 from calibrate.models.protocol import Parameter
 from calibrate.models.sets import check_value
 

@@ -11,7 +11,7 @@ from calibrate.models.lignum.built_in import SETS
 from calibrate.models.lignum.curves import CURVES, FIXED_KNOTS, knots_of
 from calibrate.models.lignum.parameters import BUDS, CONSTANTS, OPTIONS, RUN_OPTIONS, SKY, SKY_MASK
 from calibrate.models.lignum.pine import Pine
-from calibrate.models.lignum.rules import PAPER_COMBINATIONS, RULES, parse_rules
+from calibrate.models.lignum.rules.baskets import PAPER_COMBINATIONS, RULES, parse_rules
 from calibrate.models.lignum.rules.rule import BASKETS
 from calibrate.models.lignum.year import grow_one_year
 from calibrate.models.protocol import Model, Parameter, Stage

@@ -8,7 +8,7 @@ import numpy as np
 
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
-from calibrate.models.lignum.rules import RULES
+from calibrate.models.lignum.rules.baskets import RULES
 from calibrate.models.lignum.rules.rule import NewShoots, Rule
 from calibrate.models.protocol import Parameter
 from calibrate.models.registry import REGISTRATIONS, find_model

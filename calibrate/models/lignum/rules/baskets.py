@@ -17,6 +17,7 @@ PAPER_COMBINATIONS = tuple(
 _MODULES = [
     import_module(f"{__package__}.{found.name}")
     for found in pkgutil.iter_modules([str(Path(__file__).parent)])
+    if found.name != Path(__file__).stem
 ]
 RULES: dict[str, Rule] = {
     module.RULE.name: module.RULE for module in _MODULES if hasattr(module, "RULE")

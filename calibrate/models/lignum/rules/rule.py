@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
+from calibrate.kernels.compiling import kernel
 from calibrate.models.lignum.curves import interpolate_all
 from calibrate.models.lignum.obstacles import Obstacles
 from calibrate.models.lignum.pine import Pine
+from calibrate.models.lignum.segments import Segments
 from calibrate.models.protocol import Parameter
 
 BASKETS = ("elongation", "density", "boost")
@@ -42,8 +44,6 @@ class NewShoots:
     @property
     def vigor(self) -> Floats:
         """The mother's vigor index, from 0 to 1 (Nikinmaa et al. 2003)."""
-        from calibrate.models.lignum.rules.vigor import vigor_index  # That module imports this.
-
         return vigor_index(self._pine.segments[: self._pine.first_new])[self._rows["parent"]]
 
     @property
@@ -57,6 +57,22 @@ class NewShoots:
         base_m, top_m = self._pine.crown_base_m, self._pine.size.height_m
         position = (self.height_m - base_m) / max(top_m - base_m, 1e-9)
         return np.minimum(np.maximum(position, 0.0), 1.0)
+
+
+@kernel
+def vigor_index(segments: Segments) -> Floats:
+    """At each fork, a daughter keeps its cross-section's share of the thickest one's."""
+    thickest_m2 = np.zeros(len(segments))
+    for i in range(1, len(segments)):
+        area_m2 = segments[i].sapwood_m2 + segments[i].heartwood_m2
+        thickest_m2[segments[i].parent] = max(thickest_m2[segments[i].parent], area_m2)
+    vigor = np.ones(len(segments))
+    for i in range(1, len(segments)):
+        mother = segments[i].parent
+        vigor[i] = vigor[mother]
+        if thickest_m2[mother] > 0:
+            vigor[i] *= (segments[i].sapwood_m2 + segments[i].heartwood_m2) / thickest_m2[mother]
+    return vigor
 
 
 def response(shoots: NewShoots, curve: str, of: Floats) -> Floats:

@@ -8,11 +8,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.kernels.compiling import kernel
 from calibrate.models.lignum.parameters import POSITIVE
 from calibrate.models.lignum.rules.lignum import LIGHT_PARAMETERS
 from calibrate.models.lignum.rules.rule import NewShoots, Rule, response
-from calibrate.models.lignum.segments import Segments
 from calibrate.models.protocol import Parameter
 
 # fmt: off
@@ -33,22 +31,6 @@ LATERAL_PARAMETERS = (
               curve="lateral_response", description="lateral over apical length in full light"),
 )
 # fmt: on
-
-
-@kernel
-def vigor_index(segments: Segments) -> Floats:
-    """At each fork, a daughter keeps its cross-section's share of the thickest one's."""
-    thickest_m2 = np.zeros(len(segments))
-    for i in range(1, len(segments)):
-        area_m2 = segments[i].sapwood_m2 + segments[i].heartwood_m2
-        thickest_m2[segments[i].parent] = max(thickest_m2[segments[i].parent], area_m2)
-    vigor = np.ones(len(segments))
-    for i in range(1, len(segments)):
-        mother = segments[i].parent
-        vigor[i] = vigor[mother]
-        if thickest_m2[mother] > 0:
-            vigor[i] *= (segments[i].sapwood_m2 + segments[i].heartwood_m2) / thickest_m2[mother]
-    return vigor
 
 
 def by_light(shoots: NewShoots, values: Mapping[str, float]) -> Floats:
