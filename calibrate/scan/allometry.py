@@ -98,7 +98,7 @@ def add_needles(tree: Tree, allometry: ShootAllometry = DEFAULT_ALLOMETRY) -> Tr
 
 def on_stubs(tree: Tree, share: float) -> Flags:
     """The segments of limbs with less than a share of the length of the largest limb above."""
-    limbs = np.flatnonzero((tree.order > 1) & (tree.order[tree.parent] == 1))
+    limbs = np.flatnonzero(starts_limb(tree))
     limbs = limbs[np.argsort(-tree.start[limbs, 2], kind="stable")]
     size_m = subtree_totals(tree.parent, tree.length_m)[limbs]
     is_stub = np.zeros(len(tree), bool)
@@ -106,10 +106,13 @@ def on_stubs(tree: Tree, share: float) -> Flags:
     return is_stub[limb_of(tree)]
 
 
+def starts_limb(tree: Tree) -> Flags:
+    return (tree.order > 1) & (tree.order[tree.parent] == 1)
+
+
 def limb_of(tree: Tree) -> Integers:
     """The first segment of the limb that each segment is part of; 0 on the stem."""
-    is_first = (tree.order > 1) & (tree.order[tree.parent] == 1)
-    return _inherited(tree.parent, is_first * np.arange(len(tree)))
+    return _inherited(tree.parent, starts_limb(tree) * np.arange(len(tree)))
 
 
 @kernel

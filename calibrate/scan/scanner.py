@@ -13,9 +13,11 @@ from calibrate.formats.clouds.open3d_library import load_open3d
 from calibrate.scan.dead_limbs import with_dead_limbs
 from calibrate.tree.table import Tree
 
-RAY_LIMIT = 2_000_000_000
+Mesh = tuple[Floats, Integers]  # vertices and triangles
 
-_SCANNER_HEIGHT_M = 1.5
+SCANNER_HEIGHT_M = 1.5
+
+_RAY_LIMIT = 2_000_000_000
 _SIDES = 16
 _NEEDLE_LENGTH_M = 0.03
 _NEEDLE_WIDTH_M = 0.0015
@@ -76,69 +78,86 @@ DEFAULT_SETTINGS = ScanSettings()
 
 def virtual_scan(tree: Tree, settings: ScanSettings = DEFAULT_SETTINGS) -> Floats:
     """Return the (n, 3) first returns from every position, in the tree's coordinates."""
-    open3d = load_open3d()
     random = np.random.default_rng(settings.seed)
-    if settings.dead_limbs:
-        tree = with_dead_limbs(tree, random)
     # Rays are cast in single precision, so the scene is built round the stem base.
-    start = tree.start - tree.start[0]
-    meshes = [wood_mesh(tree, start)]
-    if settings.needles and (tree.needle_area_m2 > 0).any():
-        meshes.append(needle_mesh(tree, start, random))
+    meshes = tree_meshes(tree, tree.start[0], settings, random)
     if settings.ground:
-        meshes.append(_ground_mesh())
-    scene = open3d.t.geometry.RaycastingScene()
-    for vertices, triangles in meshes:
-        scene.add_triangles(vertices.astype(np.float32), triangles.astype(np.uint32))
+        meshes.append(ground_mesh(np.full(2, _GROUND_HALF_WIDTH_M), np.zeros(3)))
     outline = np.concatenate([vertices for vertices, _ in meshes])
     origins = _origins(settings, random)
     sweeps = [_sweep(outline - origin, settings.step_deg, random) for origin in origins]
-    ray_count = sum(len(azimuths) * len(elevations) for azimuths, elevations in sweeps)
-    if ray_count > RAY_LIMIT:
-        raise InputError(
-            f"scan: {ray_count:,} rays is over the limit of {RAY_LIMIT:,}; widen the step"
-        )
-    returns = []
-    for origin, sweep in zip(origins, sweeps, strict=True):
-        for rays in rays_from(origin, *sweep):
-            range_m = _ranges_m(scene, rays, settings.beam_m)
-            hit = np.isfinite(range_m)
-            noisy_m = range_m[hit] + random.normal(0, settings.noise_m, hit.sum())
-            returns.append(origin + rays[hit, 3:] * noisy_m[:, None])
-    points = np.concatenate(returns)
+    check_ray_count(sum(len(azimuths) * len(elevations) for azimuths, elevations in sweeps))
+    scene = load_open3d().t.geometry.RaycastingScene()
+    for mesh in meshes:
+        add_mesh(scene, mesh)
+    points = np.concatenate(
+        [
+            origin + offsets
+            for origin, sweep in zip(origins, sweeps, strict=True)
+            for offsets, _ in echoes(scene, origin, *sweep, settings, random)
+        ]
+    )
     if not len(points):
         raise InputError("scan: no ray met the tree; use a finer step or stand nearer")
     return points + tree.start[0]
 
 
-def _ranges_m(scene: Any, rays: Floats, beam_m: float) -> Floats:
-    """How far each ray goes; infinite if it meets nothing.
+def check_ray_count(count: int) -> None:
+    if count > _RAY_LIMIT:
+        raise InputError(
+            f"scan: {count:,} rays is over the limit of {_RAY_LIMIT:,}; widen the step"
+        )
 
-    A wide beam is five parallel rays. It returns if any does, from the mean range of those that
-    end within one pulse of the nearest, which puts points in the air at the edges of things.
+
+def add_mesh(scene: Any, mesh: Mesh) -> None:
+    scene.add_triangles(mesh[0].astype(np.float32), mesh[1].astype(np.uint32))
+
+
+def echoes(
+    scene: Any,
+    origin: Floats,
+    azimuths: Floats,
+    elevations: Floats,
+    settings: ScanSettings,
+    random: np.random.Generator,
+) -> Iterator[tuple[Floats, Integers]]:
+    """In batches, each return's offset from the scanner, and the mesh that its middle ray met."""
+
+    def cast(rays: Floats) -> Any:
+        return scene.cast_rays(load_open3d().core.Tensor.from_numpy(rays))
+
+    for rays in _rays_from(origin, azimuths, elevations):
+        answer = cast(rays)
+        range_m = answer["t_hit"].numpy()
+        if settings.beam_m:
+            edges = _beam_edges(rays, settings.beam_m)
+            table_m = np.array([range_m, *(cast(edge)["t_hit"].numpy() for edge in edges)])
+            range_m = table_m.mean(axis=0, where=table_m <= table_m.min(axis=0) + _PULSE_M)
+        hit = np.isfinite(range_m)
+        noisy_m = range_m[hit] + random.normal(0, settings.noise_m, hit.sum())
+        yield rays[hit, 3:] * noisy_m[:, None], answer["geometry_ids"].numpy()[hit]
+
+
+def _beam_edges(rays: Floats, beam_m: float) -> Iterator[Floats]:
+    """A wide beam is five parallel rays: one in the middle, and these.
+
+    It returns if any does, from the mean range of those that end within one pulse of the nearest,
+    which puts points in the air at the edges of things.
     """
-
-    def cast(parallel: Floats) -> Floats:
-        return scene.cast_rays(load_open3d().core.Tensor.from_numpy(parallel))["t_hit"].numpy()
-
-    if beam_m == 0:
-        return cast(rays)
-    ranges_m, aside = [cast(rays)], rays.copy()
+    aside = rays.copy()
     level = np.cross(rays[:, 3:], (0, 0, 1))
     level /= np.linalg.norm(level, axis=1, keepdims=True) + 1e-12
     for way in (level, np.cross(level, rays[:, 3:])):
         for side in (-1, 1):
             aside[:, :3] = rays[:, :3] + side * _BEAM_RAY_SHARE * beam_m * way
-            ranges_m.append(cast(aside))
-    table_m = np.array(ranges_m)
-    return table_m.mean(axis=0, where=table_m <= table_m.min(axis=0) + _PULSE_M)
+            yield aside
 
 
 def _origins(settings: ScanSettings, random: np.random.Generator) -> Floats:
     count = settings.positions
     azimuth = 2 * np.pi * (random.random() + np.arange(count) / count)
     distance_m = settings.distance_m * (np.linspace(*_DISTANCE_SHARES, count) if count > 1 else 1)
-    height_m = np.full(count, _SCANNER_HEIGHT_M)
+    height_m = np.full(count, SCANNER_HEIGHT_M)
     return np.column_stack([distance_m * np.cos(azimuth), distance_m * np.sin(azimuth), height_m])
 
 
@@ -154,7 +173,7 @@ def _sweep(outline: Floats, step_deg: float, random: np.random.Generator) -> tup
     )
 
 
-def rays_from(origin: Floats, azimuths: Floats, elevations: Floats) -> Iterator[Floats]:
+def _rays_from(origin: Floats, azimuths: Floats, elevations: Floats) -> Iterator[Floats]:
     columns = max(1, _RAYS_AT_ONCE // len(elevations))
     for first in range(0, len(azimuths), columns):
         azimuth = azimuths[first : first + columns, None]
@@ -173,7 +192,18 @@ def _radial(axis: Floats, angle: Floats) -> Floats:
     return across * np.cos(angle)[..., None] + np.cross(axis, across) * np.sin(angle)[..., None]
 
 
-def wood_mesh(tree: Tree, start: Floats) -> tuple[Floats, Integers]:
+def tree_meshes(
+    tree: Tree, origin: Floats, settings: ScanSettings, random: np.random.Generator
+) -> list[Mesh]:
+    """What there is of a tree for rays to meet, in coordinates that start at `origin`."""
+    tree = with_dead_limbs(tree, random) if settings.dead_limbs else tree
+    meshes = [_wood_mesh(tree, tree.start - origin)]
+    if settings.needles and (tree.needle_area_m2 > 0).any():
+        meshes.append(_needle_mesh(tree, tree.start - origin, random))
+    return meshes
+
+
+def _wood_mesh(tree: Tree, start: Floats) -> Mesh:
     """Prisms closed at the tip, with the cross-section area of their cylinders."""
     turn = 2 * np.pi / _SIDES
     radius_m = tree.radius_m * math.sqrt(turn / math.sin(turn))
@@ -193,7 +223,7 @@ def wood_mesh(tree: Tree, start: Floats) -> tuple[Floats, Integers]:
     return vertices.reshape(-1, 3), triangles.reshape(-1, 3)
 
 
-def needle_mesh(tree: Tree, start: Floats, random: np.random.Generator) -> tuple[Floats, Integers]:
+def _needle_mesh(tree: Tree, start: Floats, random: np.random.Generator) -> Mesh:
     """One flat triangle per needle.
 
     Its two sides together have the needle's all-sided area, so that on average it casts the
@@ -217,6 +247,11 @@ def needle_mesh(tree: Tree, start: Floats, random: np.random.Generator) -> tuple
     return vertices, np.arange(len(vertices)).reshape(-1, 3)
 
 
-def _ground_mesh() -> tuple[Floats, Integers]:
-    corners = np.array([[-1, -1, 0], [1, -1, 0], [1, 1, 0], [-1, 1, 0]]) * _GROUND_HALF_WIDTH_M
-    return corners, np.array([[0, 1, 2], [0, 2, 3]])
+def ground_mesh(half_widths_m: Floats, plane: Floats) -> Mesh:
+    corners = half_widths_m * [[-1, -1], [1, -1], [1, 1], [-1, 1]]
+    return on_plane(corners, plane), np.array([[0, 1, 2], [0, 2, 3]])
+
+
+def on_plane(places: Floats, plane: Floats) -> Floats:
+    """`plane` holds the slopes along x and y, and the height at the origin."""
+    return np.column_stack([places, places @ plane[:2] + plane[2]])

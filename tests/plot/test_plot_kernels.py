@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from calibrate.scan.geometry.grid import build_grid
+from calibrate.scan.geometry.neighbours import local_shapes, nearest_rows
 from calibrate.scan.plot import crowns, terrain
-from calibrate.scan.plot.neighbours import link_voxels, local_shapes, nearest_rows
 from calibrate.scan.plot.outline import outline_of, stand_area_m2
 from calibrate.scan.plot.stems import Stem
 from calibrate.scan.plot.tubes import RADIUS, follow_tube
@@ -44,9 +44,14 @@ def test_points_without_a_return_or_far_away_are_in_no_voxel():
 
 def test_shapes_are_the_principal_axes():
     points = np.random.default_rng(0).normal(0, (0.1, 0.3, 1), (300, 3))
-    shapes = local_shapes(points)
+    shapes = local_shapes(points, nearest_rows(points, 20))
     for i, near in enumerate(nearest_rows(points, 20)):
-        vectors = np.linalg.eigh(np.cov(points[near].T))[1]
+        (least, middle, most), vectors = np.linalg.eigh(np.cov(points[near].T))
+        line, wall = (
+            (most - middle) * vectors[2, 2] ** 2,
+            (middle - least) * (1 - vectors[2, 0] ** 2),
+        )
+        assert shapes.upright[i] == pytest.approx((line + wall) / most)
         assert abs(vectors[:, 0] @ shapes.normal[i]) == pytest.approx(1)
         assert abs(vectors[:, 2] @ shapes.along[i]) == pytest.approx(1)
 
@@ -90,7 +95,7 @@ def test_a_leaning_stem_is_followed_over_a_gap():
 
 def test_crowns_go_to_the_stem_that_dijkstra_finds_cheapest():
     centres = np.random.default_rng(0).random((2000, 3))
-    graph = link_voxels(centres, 0.05)
+    graph = crowns.link_voxels(centres, 0.05)
     starts = [3, 40, 700]
     stems = [Stem(centres[i], 0.1, 0.0, np.array([i]), 9.0) for i in starts]
     shares = crowns.share_crowns(centres, np.full(2000, 9.0), graph, stems, 0.05)

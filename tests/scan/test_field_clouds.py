@@ -10,7 +10,7 @@ import pytest
 from field_clouds import Cone, bare_tree, ground, leaves, sampled, truth, with_fins
 
 from calibrate import InputError, measure, scan_tree, segment, simulate
-from calibrate.scan.cloud.patches import nearest_neighbours
+from calibrate.scan.geometry.neighbours import nearest_neighbours
 from calibrate.tree.measurements import MEASUREMENTS
 
 pytestmark = pytest.mark.filterwarnings("ignore::calibrate.errors.InputWarning")

@@ -1,5 +1,6 @@
 """The kernels against plain, slow versions and closed forms."""
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,11 +9,27 @@ from scipy import sparse, stats
 from scipy.optimize import isotonic_regression
 from scipy.sparse import csgraph
 
-from calibrate.scan.cloud.patches import Cover, nearest_neighbours, surface_normals
+from calibrate.scan.cloud.patches import Cover
 from calibrate.scan.cylinders.wood import taper
-from calibrate.scan.geometry.cylinder_fitting import Cylinder, fit_cylinder, support
-from calibrate.scan.geometry.graphs import cheapest_ways, graph_of, groups_of
-from calibrate.scan.geometry.grid import build_grid, in_ball, nearest_cylinders
+from calibrate.scan.geometry.cylinder_fitting import (
+    Cylinder,
+    add_equation,
+    fit_cylinder,
+    solve,
+    support,
+)
+from calibrate.scan.geometry.graphs import (
+    dijkstra,
+    graph_of,
+    groups_of,
+    groups_of_cells,
+    join_groups,
+    links_to,
+    path_back,
+    representatives,
+)
+from calibrate.scan.geometry.grid import build_grid, counts_within, in_ball, nearest_cylinders
+from calibrate.scan.geometry.neighbours import nearest_neighbours, nearest_rows, surface_normals
 from calibrate.scan.quality.registration import fit_two_circles
 from calibrate.scan.skeleton.branches import Skeleton
 from calibrate.scan.skeleton.paths import cheapest_paths, link_patches
@@ -83,19 +100,86 @@ def test_paths_cross_a_gap_up_to_the_limit(longest_gap_m, reached):
     np.testing.assert_allclose(paths.length_m[:reached], x[:reached])
 
 
-@given(seeds)
-def test_groups_and_cheapest_ways_match_scipy(seed):
+def random_links(seed):
+    """A table of neighbours with gaps in it, and the same links as a symmetric matrix."""
     random = np.random.default_rng(seed)
-    pairs = np.unique(np.sort(random.integers(0, 60, (2, 70)), axis=0), axis=1)
-    cost = random.uniform(0.1, 1, pairs.shape[1])
-    matrix = sparse.coo_array((cost, tuple(pairs)), (60, 60))
-    labels, group = csgraph.connected_components(matrix, False)[1], groups_of(pairs, 60)
-    np.testing.assert_array_equal(group[:, None] == group, labels[:, None] == labels)
-    total, before = csgraph.dijkstra(matrix, False, 0, return_predecessors=True)
+    table = np.where(random.random((60, 3)) < 0.4, random.integers(0, 60, (60, 3)), -1)
+    rows, places = np.nonzero(table >= 0)
+    matrix = np.zeros((60, 60), int)
+    np.add.at(matrix, (rows, table[rows, places]), 1)
+    return table, matrix + matrix.T
+
+
+def lowest_connected(matrix):
+    labels = csgraph.connected_components(sparse.csr_array(matrix), False)[1]
+    return (labels[:, None] == labels).argmax(axis=1)
+
+
+@given(seeds)
+def test_groups_match_scipy_whether_joined_at_once_or_in_turn(seed):
+    table, matrix = random_links(seed)
+    np.testing.assert_array_equal(groups_of(table), lowest_connected(matrix))
+    group = groups_of(table[:, :1])
+    join_groups(group, *links_to(table[:, 1:]))
+    np.testing.assert_array_equal(group, lowest_connected(matrix))
+
+
+@given(seeds)
+def test_a_graph_and_its_cheapest_paths_match_scipy(seed):
+    table, matrix = random_links(seed)
+    graph = graph_of([links_to(table[:, :1]), links_to(table[:, 1:])], 60)
+    rows = np.repeat(np.arange(60), np.diff(graph.first))
+    np.testing.assert_array_equal(np.bincount(60 * rows + graph.other, None, 3600), matrix.ravel())
+    cost = np.random.default_rng(seed).uniform(0.1, 1, (60, 60)) * (matrix > 0)
+    total, before = csgraph.dijkstra(cost, True, 0, return_predecessors=True)
     entry = np.where(np.arange(60), np.inf, 0.0)
-    previous, reached = cheapest_ways(graph_of(pairs, cost, 60), entry, np.ones(60, bool))
+    previous, reached = dijkstra(graph, cost[rows, graph.other], entry, np.ones(60, bool))
     np.testing.assert_array_equal(previous, before.clip(-1))
     np.testing.assert_array_equal(reached, np.argsort(total)[: np.isfinite(total).sum()])
+    path = path_back(previous, reached[-1])
+    assert cost[path[1:], path[:-1]].sum() == pytest.approx(total[reached[-1]])
+
+
+@given(seeds)
+def test_cells_are_grouped_where_they_touch_and_each_has_a_point_of_every_group(seed):
+    points = np.random.default_rng(seed).random((60, 3))
+    cubes = (points / 0.125).astype(int)
+    expected = lowest_connected(abs(cubes[:, None] - cubes).max(axis=2) <= 1)
+    group = groups_of_cells(points, 0.125)[1]
+    np.testing.assert_array_equal(group[:, None] == group, expected[:, None] == expected)
+    firsts = {}
+    for i, point in enumerate(points):
+        firsts.setdefault((group[i], *(point // 0.5)), i)
+    assert sorted(representatives(points, group, 0.5)) == sorted(firsts.values())
+
+
+@given(seeds)
+def test_neighbours_match_brute_force(seed):
+    points = np.random.default_rng(seed).random((80, 3))
+    apart_m = np.linalg.norm(points[:, None] - points, axis=2)
+    rows, distance_m = nearest_neighbours(points, points, 6)
+    np.testing.assert_array_equal(rows, np.argsort(apart_m)[:, :6])
+    np.testing.assert_allclose(distance_m, np.sort(apart_m)[:, :6])
+    np.testing.assert_array_equal(nearest_rows(points, 5), rows[:, 1:])
+    counts = counts_within(build_grid(points, 0.1), points, np.full(80, 0.3))
+    np.testing.assert_array_equal(counts, (apart_m <= 0.3).sum(axis=1))
+
+
+@numba.njit
+def least_squares(table, weights):
+    system = np.zeros((3, 4))
+    for k, weight in enumerate(weights):
+        add_equation(system, (table[k, 0], table[k, 1], table[k, 2], table[k, 3]), weight)
+    solve(system)
+    return system[:, 3]
+
+
+def test_the_normal_equations_give_weighted_least_squares():
+    random = np.random.default_rng(0)
+    table, weights = random.normal(size=(30, 4)), random.random(30)
+    weighted = table * np.sqrt(weights)[:, None]
+    slow = np.linalg.lstsq(weighted[:, :3], weighted[:, 3])[0]
+    np.testing.assert_allclose(least_squares(table, weights), slow)
 
 
 @given(seeds)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.scan.cloud.patches import Cover, nearest_neighbours
+from calibrate.scan.cloud.patches import Cover
 from calibrate.scan.geometry.graphs import groups_of
+from calibrate.scan.geometry.neighbours import nearest_neighbours
 
 _REACH_M = 4.0  # round the stem, within which the ground is fitted
 _CELL_M, _CELL_SPACINGS = 0.08, 4.0  # the least side of the cells whose lowest points are used
@@ -71,8 +72,7 @@ def height_above(ground: Ground, cover: Cover) -> Floats:
     floor_m, places = above_m[lowest], cover.patches[lowest] * (1, 1, 0)
     near, apart_m = nearest_neighbours(places, places, _NEIGHBOURING_CELLS)
     is_level = abs(floor_m[near] - floor_m[:, None]) < _STEP_M + _HUMP_SLOPE * apart_m
-    cells, links = np.nonzero(is_level)
-    sheet = groups_of(np.stack([cells, near[cells, links]]), len(near))
+    sheet = groups_of(np.where(is_level, near, -1))
     is_terrain = np.isin(sheet, sheet[floor_m < _ROUGHNESS_M])
     return above_m - np.where(is_terrain, floor_m.clip(0), 0)[cell]
 

@@ -7,9 +7,8 @@ import numpy as np
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.errors import InputError
 from calibrate.formats.clouds.open3d_library import load_open3d
-from calibrate.kernels.compiling import kernel
 from calibrate.kernels.threads import together
-from calibrate.scan.geometry.vectors import cross, dot, minus, moved, put, row, unit
+from calibrate.scan.geometry.neighbours import nearest_neighbours, neighbours_among, surface_normals
 
 FEWEST_POINTS = 200
 
@@ -30,12 +29,9 @@ _PATCH_GROWTH, _PATCH_POWER = 1.05, 0.45  # The count falls about as the side sq
 _SAMPLE_LIMIT = 1_500_000
 _NEIGHBOURS = 16  # with the patch itself
 _SPACING_NEIGHBOUR = 4
-_STRAY_SPACINGS, _STRAY_QUANTILE = (
-    6.0,
-    0.75,
-)  # A stray's neighbours are so far, beside most others'.
+# A stray's neighbours are so many times as far away as those of this share of the patches.
+_STRAY_SPACINGS, _STRAY_QUANTILE = 6.0, 0.75
 _LATTICE_SHARE = 0.25  # With more distinct values for each point, a coordinate is just sparse.
-_NORMAL_SQUARINGS = 5
 
 
 class Cover(NamedTuple):
@@ -60,8 +56,8 @@ def cover_cloud(points: Floats, source: str) -> Cover:
     patches = _patches(steps) * _STEP_M
     if len(patches) < FEWEST_POINTS:
         raise _too_few(source, len(patches))
-    neighbours, squares = _search(patches, patches, _NEIGHBOURS)
-    spacing_m = np.sqrt(squares[:, _SPACING_NEIGHBOUR])
+    neighbours, apart_m = nearest_neighbours(patches, patches, _NEIGHBOURS)
+    spacing_m = apart_m[:, _SPACING_NEIGHBOUR]
     kept = ~are_strays(spacing_m)
     if len(steps) > _SAMPLE_LIMIT:
         steps = steps[np.random.default_rng(0).random(len(steps)) < _SAMPLE_LIMIT / len(steps)]
@@ -82,63 +78,14 @@ def cover_cloud(points: Floats, source: str) -> Cover:
     )
 
 
+def some_returns(points: Floats, most: int) -> Floats:
+    """An even share of a cloud, without the 0 0 0 that some scanners write for a lost ray."""
+    sample = points[:: len(points) // most + 1]
+    return sample[sample.any(axis=1)] if sample.any() else sample
+
+
 def are_strays(spacings_m: Floats) -> Flags:
     return spacings_m > _STRAY_SPACINGS * np.quantile(spacings_m, _STRAY_QUANTILE)
-
-
-def nearest_neighbours(points: Floats, queries: Floats, count: int) -> tuple[Integers, Floats]:
-    """Rows of the nearest points to each query, nearest first, and their distances."""
-    rows, squares = _search(points, queries, count)
-    return rows.astype(np.int64), np.sqrt(squares)
-
-
-def _search(points: Floats, queries: Floats, count: int) -> tuple[Integers, Floats]:
-    core = load_open3d().core
-    search = core.nns.NearestNeighborSearch(core.Tensor(np.ascontiguousarray(points)))
-    search.knn_index()
-    rows, squares = search.knn_search(
-        core.Tensor(np.ascontiguousarray(queries)), min(count, len(points))
-    )
-    return rows.numpy(), squares.numpy()
-
-
-@kernel
-def neighbours_among(neighbours: Integers, kept: Flags, count: int) -> Integers:
-    """The first `count` kept neighbours of each kept row, renumbered; -1 where they run out."""
-    new_row = np.cumsum(kept) - 1
-    result = np.full((new_row[-1] + 1, count), -1, np.int32)
-    for i in np.flatnonzero(kept):
-        found = 0
-        for k in range(neighbours.shape[1]):
-            if found < count and neighbours[i, k] >= 0 and kept[neighbours[i, k]]:
-                result[new_row[i], found], found = new_row[neighbours[i, k]], found + 1
-    return result
-
-
-@kernel
-def surface_normals(points: Floats, neighbours: Integers) -> Floats:
-    """The direction in which each point's neighbours scatter least.
-
-    Open3D would search for the neighbours again, which is most of its time.
-    """
-    normals, zero = np.empty((len(neighbours), 3)), (0.0, 0.0, 0.0)
-    for i in range(len(neighbours)):
-        middle = a = b = c = zero
-        for k in range(neighbours.shape[1]):
-            middle = moved(middle, row(points, neighbours[i, k]), 1 / neighbours.shape[1])
-        for k in range(neighbours.shape[1]):
-            offset = minus(row(points, neighbours[i, k]), middle)
-            a, b = moved(a, offset, offset[0]), moved(b, offset, offset[1])
-            c = moved(c, offset, offset[2])
-        # The scatter's least eigenvector is the greatest of its adjugate, which squaring isolates.
-        a, b, c = cross(b, c), cross(c, a), cross(a, b)
-        for _ in range(_NORMAL_SQUARINGS):
-            scale = 1 / (a[0] + b[1] + c[2] + 1e-100)
-            a, b, c = moved(zero, a, scale), moved(zero, b, scale), moved(zero, c, scale)
-            ab, ac, bc = dot(a, b), dot(a, c), dot(b, c)
-            a, b, c = (dot(a, a), ab, ac), (ab, dot(b, b), bc), (ac, bc, dot(c, c))
-        put(normals, i, unit(a if a[0] > max(b[1], c[2]) else b if b[1] > c[2] else c))
-    return normals
 
 
 def _rounding_m(steps: Floats) -> float:
@@ -162,10 +109,7 @@ def _distinct_points(points: Floats, source: str) -> tuple[Floats, Integers]:
     """Pack each point into one integer, which sorts the cloud and shows its duplicates."""
     if len(points) < FEWEST_POINTS:
         raise _too_few(source, len(points))
-    # Some scanners write 0 0 0 for every ray that met nothing.
-    sample = points[:: len(points) // _SIZING_POINTS + 1]
-    returns = sample[sample.any(axis=1)] if sample.any() else sample
-    low, high = np.quantile(returns, _BULK, axis=0)
+    low, high = np.quantile(some_returns(points, _SIZING_POINTS), _BULK, axis=0)
     _check_size(high - low, source)
     middle = (low + high) / 2
     near = np.ones(len(points), bool)

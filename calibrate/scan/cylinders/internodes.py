@@ -7,10 +7,9 @@ import numpy as np
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.kernels.compiling import kernel
 from calibrate.scan.cylinders.wood import Wood
-from calibrate.scan.geometry.grid import Grid
+from calibrate.scan.geometry.grid import Grid, counts_within
 from calibrate.scan.geometry.vectors import across, dot, minus, norm, row, unit
 from calibrate.scan.skeleton.branches import Skeleton
-from calibrate.scan.skeleton.leader import counts_within
 from calibrate.tree.measurements import subtree_totals
 from calibrate.tree.table import Tree
 

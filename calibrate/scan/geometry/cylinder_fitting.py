@@ -15,6 +15,7 @@ from calibrate.scan.geometry.vectors import (
     minus,
     moved,
     norm,
+    put,
     row,
     unit,
 )
@@ -50,6 +51,14 @@ class Support(NamedTuple):
     off: int  # inside it, or just outside the band
     sectors: float  # of 16 round the axis, how many those on the side would fill evenly
     residual_m: float  # root mean square, of those on the side
+
+
+@inlined
+def put_cylinder(table: Floats, i: int, cylinder: Cylinder, score: float) -> None:
+    """Kernels hand cylinders over as rows of centre, axis, radius and some score."""
+    put(table, i, cylinder.centre)
+    put(table[:, 3:], i, cylinder.axis)
+    table[i, 6], table[i, 7] = cylinder.radius_m, score
 
 
 @kernel
@@ -92,10 +101,7 @@ def fit_cylinder(
             if abs(miss) < 1:
                 weight = (1 - miss * miss) ** 2 * (1 - along**4)
                 x, y = x / distance, y / distance
-                slope = (x, y, along * x, along * y, 1.0, distance - radius)
-                for i in range(5):
-                    for j in range(i, 6):
-                        system[i, j] += weight * slope[i] * slope[j]
+                add_equation(system, (x, y, along * x, along * y, 1.0, distance - radius), weight)
         shift = minus(guess.centre, centre)
         for i, hold, wanted in (
             (0, _CENTRE_STIFFNESS_POINTS, dot(shift, first)),
@@ -107,15 +113,30 @@ def fit_cylinder(
             system[i, i] += hold
             system[i, 5] += hold * wanted
         largest_m = solve(system)
-        centre = moved(moved(centre, first, system[0, 5]), second, system[1, 5])
-        axis = moved(axis, first, system[2, 5] / half_length_m)
-        axis = unit(moved(axis, second, system[3, 5] / half_length_m))
+        centre, axis = stepped(system, centre, axis, half_length_m)
         radius = max(radius + system[4, 5], _LEAST_RADIUS_M)
         narrowest = BARK_BANDS * band_m(radius, noise_m)
         if largest_m < _SETTLED_SHARE * tolerance and _NARROWING**0.5 * tolerance < narrowest:
             break
         tolerance = max(_NARROWING * tolerance, narrowest)
     return Cylinder(centre, axis, radius)
+
+
+@inlined
+def add_equation(system: Floats, slopes: tuple[float, ...], weight: float) -> None:
+    """Add one to the normal equations. The last of `slopes` is its residual."""
+    for i in range(len(slopes) - 1):
+        for j in range(i, len(slopes)):
+            system[i, j] += weight * slopes[i] * slopes[j]
+
+
+@inlined
+def stepped(system: Floats, centre: Vector, axis: Vector, half_m: float) -> tuple[Vector, Vector]:
+    """A cylinder's centre and axis, shifted and tilted as its solved equations say."""
+    first, second = frame(axis)
+    centre = moved(moved(centre, first, system[0, 5]), second, system[1, 5])
+    axis = moved(moved(axis, first, system[2, 5] / half_m), second, system[3, 5] / half_m)
+    return centre, unit(axis)
 
 
 @inlined

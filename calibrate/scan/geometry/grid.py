@@ -83,6 +83,15 @@ def in_ball(grid: Grid, centre: Vector, radius_m: float, found: Integers) -> Int
     return found[:count]
 
 
+@kernel
+def counts_within(grid: Grid, places: Floats, reach_m: Floats) -> Integers:
+    """How many points each place has within its reach."""
+    found, counts = np.empty(len(grid.points), np.int64), np.empty(len(places), np.int64)
+    for i in range(len(places)):
+        counts[i] = len(in_ball(grid, row(places, i), reach_m[i], found))
+    return counts
+
+
 def nearest_cylinders(
     grid: Grid, start: Floats, end: Floats, radius_m: Floats, reach_m: Floats
 ) -> tuple[Integers, Floats]:

@@ -62,3 +62,9 @@ def frame(axis: Vector) -> tuple[Vector, Vector]:
     """Two unit vectors at right angles to a unit axis and to each other."""
     first = unit(across((1.0, 0.0, 0.0) if abs(axis[0]) < 0.9 else (0.0, 1.0, 0.0), axis))
     return first, cross(axis, first)
+
+
+@inlined
+def heading(line: Floats, i: int, span: int) -> Vector:
+    """The direction of a line of points, from `span` before point `i` to as many after it."""
+    return unit(minus(row(line, min(i + span, len(line) - 1)), row(line, max(i - span, 0))))

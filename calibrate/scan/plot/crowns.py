@@ -4,7 +4,6 @@ Costs are in metres of level travel along touching voxels. They were chosen on p
 real trees and on simulated ones, where halving or doubling any of them changes little.
 """
 
-import heapq
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,10 +12,23 @@ import numpy as np
 
 from calibrate.arrays import Floats, Integers
 from calibrate.kernels.compiling import kernel
+from calibrate.scan.geometry.graphs import (
+    Graph,
+    Links,
+    empty_heap,
+    graph_of,
+    join_groups,
+    links_to,
+    pop,
+    push,
+    representatives,
+)
+from calibrate.scan.geometry.neighbours import nearest_rows
 from calibrate.scan.geometry.vectors import minus, norm, row
-from calibrate.scan.plot.neighbours import Graph
 from calibrate.scan.plot.stems import Stem
 
+_LINKS = 8  # to the nearest voxels, and again on each of the grids
+_BRIDGE_CELLS = (4, 12)  # in voxels: the grids on which separate groups look for each other
 _UPWARD_DISCOUNT = 0.75  # Trees grow up, so what is above a part is likelier its own.
 _DOWNWARD_SURCHARGE = 2.0
 _SIZE_EXPONENT = 0.35  # A thicker stem reaches farther for the same cost.
@@ -32,6 +44,17 @@ _LONGEST_GAP = 40  # voxels
 class Shares(NamedTuple):
     tree: Integers  # of each voxel, from 1 in the order of the stems; 0 for none
     previous: Integers  # the voxel from which it was reached, or -1
+
+
+def link_voxels(centres: Floats, side_m: float) -> Graph:
+    """Link each voxel to its nearest, and each separate group of them to the groups near it."""
+    links = [links_to(nearest_rows(centres, _LINKS))]
+    group = np.arange(len(centres), dtype=np.int32)
+    for cell in _BRIDGE_CELLS:
+        join_groups(group, *links[-1])
+        chosen = representatives(centres, group, cell * side_m)
+        links.append(Links(chosen, chosen[nearest_rows(centres[chosen], _LINKS)]))
+    return graph_of(links, len(centres))
 
 
 def share_crowns(
@@ -57,13 +80,18 @@ def share_crowns(
 def _spread(
     centres: Floats, graph: Graph, shares: Shares, cost: Floats, dearness: Floats, side_m: float
 ) -> None:
-    """Dijkstra's search from all stems at once. A gap costs the cube of its length."""
+    """Dijkstra's search from all stems at once. A gap costs the cube of its length.
+
+    What a link costs depends on the tree that takes it, so it cannot be worked out beforehand.
+    """
     tree, previous = shares
     is_start = cost < math.inf
-    waiting = [(cost[i], np.int64(i)) for i in range(len(cost)) if is_start[i]]
-    heapq.heapify(waiting)
-    while waiting:
-        so_far, i = heapq.heappop(waiting)
+    keys, things, size = empty_heap(graph)
+    for start in np.flatnonzero(is_start):
+        size = push(keys, things, size, cost[start], start)
+    while size:
+        so_far, i = keys[0], things[0]
+        size = pop(keys, things, size)
         if so_far > cost[i]:
             continue
         discount = _UPWARD_DISCOUNT if tree[i] else 0.0
@@ -76,7 +104,7 @@ def _spread(
                 total = so_far + dearness[tree[i]] * effort_m * gap * gap
                 if total < cost[j] and norm(step) < _LONGEST_GAP * side_m:
                     cost[j], tree[j], previous[j] = total, tree[i], i
-                    heapq.heappush(waiting, (total, np.int64(j)))
+                    size = push(keys, things, size, total, j)
 
 
 @kernel

@@ -3,6 +3,7 @@
 import numpy as np
 
 from calibrate.arrays import Floats
+from calibrate.scan.geometry.graphs import path_back
 from calibrate.scan.plot.crowns import Shares
 from calibrate.scan.plot.stems import Stem
 
@@ -38,9 +39,7 @@ def find_hidden_stems(
         top = tops[np.argmax(height_m[tops])]
         tall_m = float(height_m[top])
         tops = tops[_apart_m(centres[tops], centres[top]) > _ONE_PLANT * side_m]
-        path = [top]
-        while shares.previous[path[-1]] >= 0:
-            path.append(shares.previous[path[-1]])
+        path = path_back(shares.previous, top)
         upper = centres[high[height_m[high] > (1 - _TOP) * tall_m]]
         upper = upper[_apart_m(upper, centres[top]) < _ONE_PLANT * side_m + _TOP_RADIUS * tall_m]
         spread_m = np.quantile(_apart_m(upper, np.median(upper, axis=0)), _NARROW_QUANTILE)

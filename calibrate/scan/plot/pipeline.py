@@ -14,6 +14,7 @@ import numpy as np
 from calibrate.arrays import Floats, Integers
 from calibrate.errors import InputError, warn
 from calibrate.formats.clouds.chunks import NO_LABELS, Chunk, ChunkedCloud
+from calibrate.scan.cloud.patches import some_returns
 from calibrate.scan.doubt import Doubt
 from calibrate.scan.plot import doubts
 from calibrate.scan.plot.member import Member
@@ -116,12 +117,8 @@ def _thinned(cloud: ChunkedCloud, numbers: set[int]) -> Voxels:
 
 def _check_extent(points: Floats, source: str) -> None:
     """A look at the first chunk, so that a whole flight line is refused at once."""
-    sample = points[:: len(points) // 100_000 + 1]
-    returns = sample[sample.any(axis=1)] if sample.any() else sample
-    if (
-        np.ptp(np.quantile(returns, [_STRAY_SHARE, 1 - _STRAY_SHARE], axis=0), axis=0).max()
-        > 2 * FARTHEST_M
-    ):
+    bulk = np.quantile(some_returns(points, 100_000), [_STRAY_SHARE, 1 - _STRAY_SHARE], axis=0)
+    if np.ptp(bulk, axis=0).max() > 2 * FARTHEST_M:
         raise _too_wide(source)
 
 

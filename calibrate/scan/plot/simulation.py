@@ -9,14 +9,21 @@ import numpy as np
 from calibrate.arrays import Floats, Integers
 from calibrate.errors import InputError
 from calibrate.formats.clouds.open3d_library import load_open3d
-from calibrate.scan.dead_limbs import with_dead_limbs
-from calibrate.scan.scanner import RAY_LIMIT, ScanSettings, needle_mesh, rays_from, wood_mesh
+from calibrate.scan.scanner import (
+    SCANNER_HEIGHT_M,
+    ScanSettings,
+    add_mesh,
+    check_ray_count,
+    echoes,
+    ground_mesh,
+    on_plane,
+    tree_meshes,
+)
 from calibrate.tree.table import Tree
 
 _SPACINGS_M = (0.1, 100.0)
 _OFF_THE_ROW = 0.2  # of the spacing: how far a tree may stand from its place in the row
 _GROUND_MARGIN_M = 1.5
-_SCANNER_HEIGHT_M = 1.5
 _RING_SHARE = 0.45  # of the plot's width: how far the outer scanners stand from the middle one
 _STAND_OFF_M, _PLACES_TRIED = 0.7, 12  # A scanner moves up to this far, to be clear of the stems.
 _LOWEST_DEG = -60  # A scanner does not see the ground under its own tripod.
@@ -53,46 +60,32 @@ def scan_stand(trees: Sequence[Tree], settings: ScanSettings) -> tuple[Floats, I
     step = math.radians(settings.step_deg)
     azimuths = np.arange(0, 2 * math.pi, step)
     elevations = np.radians(np.arange(_LOWEST_DEG, 90, settings.step_deg))
-    if (count := settings.positions * len(azimuths) * len(elevations)) > RAY_LIMIT:
-        raise InputError(f"scan: {count:,} rays is over the limit of {RAY_LIMIT:,}; widen the step")
+    check_ray_count(settings.positions * len(azimuths) * len(elevations))
 
-    open3d, random = load_open3d(), np.random.default_rng(settings.seed)
+    random = np.random.default_rng(settings.seed)
     # Rays are cast in single precision, so the scene is built round the middle of the plot.
     middle = (feet.min(axis=0) + feet.max(axis=0)) / 2
     feet = feet - middle
     plane = np.linalg.lstsq(np.column_stack([feet[:, :2], np.ones(len(feet))]), feet[:, 2])[0]
-    scene, owners = open3d.t.geometry.RaycastingScene(), []
-
-    def add(owner: int, vertices: Floats, triangles: Integers) -> None:
-        scene.add_triangles(vertices.astype(np.float32), triangles.astype(np.uint32))
-        owners.append(owner)
-
+    scene, owners = load_open3d().t.geometry.RaycastingScene(), []
     for number, tree in enumerate(trees, 1):
-        tree = with_dead_limbs(tree, random) if settings.dead_limbs else tree
-        add(number, *wood_mesh(tree, tree.start - middle))
-        if settings.needles and (tree.needle_area_m2 > 0).any():
-            add(number, *needle_mesh(tree, tree.start - middle, random))
+        for mesh in tree_meshes(tree, middle, settings, random):
+            add_mesh(scene, mesh)
+            owners.append(number)
     if settings.ground:
-        corners = (feet.max(axis=0)[:2] + _GROUND_MARGIN_M) * [[-1, -1], [1, -1], [1, 1], [-1, 1]]
-        add(0, _on_plane(corners, plane), np.array([[0, 1, 2], [0, 2, 3]]))
+        add_mesh(scene, ground_mesh(feet.max(axis=0)[:2] + _GROUND_MARGIN_M, plane))
+        owners.append(0)
 
-    points, meshes = [], []
-    for origin in _on_plane(_places(feet, settings.positions, random), plane):
-        origin[2] += _SCANNER_HEIGHT_M
-        for rays in rays_from(origin, azimuths + step * random.random(), elevations):
-            answer = scene.cast_rays(open3d.core.Tensor.from_numpy(rays))
-            range_m = answer["t_hit"].numpy()
-            hit = np.isfinite(range_m)
-            noisy_m = range_m[hit] + random.normal(0, settings.noise_m, hit.sum())
-            points.append(middle + origin + rays[hit, 3:] * noisy_m[:, None])
-            meshes.append(answer["geometry_ids"].numpy()[hit])
+    points, met = [], []
+    for origin in on_plane(_places(feet, settings.positions, random), plane):
+        origin[2] += SCANNER_HEIGHT_M
+        turned = azimuths + step * random.random()
+        for offsets, meshes in echoes(scene, origin, turned, elevations, settings, random):
+            points.append(middle + origin + offsets)
+            met.append(meshes)
     if not sum(map(len, points)):
         raise InputError("scan: no ray met a tree; use a finer step")
-    return np.concatenate(points), np.array(owners)[np.concatenate(meshes)]
-
-
-def _on_plane(places: Floats, plane: Floats) -> Floats:
-    return np.column_stack([places, places @ plane[:2] + plane[2]])
+    return np.concatenate(points), np.array(owners)[np.concatenate(met)]
 
 
 def _places(feet: Floats, count: int, random: np.random.Generator) -> Floats:

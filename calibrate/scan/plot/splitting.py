@@ -5,17 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.scan.plot.crowns import contact_counts, share_crowns
+from calibrate.scan.plot.crowns import contact_counts, link_voxels, share_crowns
 from calibrate.scan.plot.hidden_stems import find_hidden_stems
-from calibrate.scan.plot.neighbours import link_voxels
 from calibrate.scan.plot.stems import Stem, find_stems
 from calibrate.scan.plot.terrain import Terrain, terrain_through
 from calibrate.scan.plot.voxels import Voxels
 from calibrate.tree.measurements import BREAST_HEIGHT_M
 
-_GROUND_LAYER_M = (
-    0.12  # Litter, moss and the scanner's noise reach this far above the lowest point.
-)
+_GROUND_LAYER_M = 0.12  # Litter, moss and noise reach this far above the lowest point.
 _FLARE = 1.2  # In that layer, what is within so many radii of a stem's axis is its foot.
 # A plant counts as a tree from a fifth of the stand's height, and always from 3 m.
 _LEAST_HEIGHT_SHARE, _SURE_HEIGHT_M = 0.2, 3.0

@@ -8,7 +8,7 @@ import numpy as np
 from calibrate.arrays import Floats, Integers
 from calibrate.kernels.threads import in_parts
 from calibrate.scan.geometry.grid import Grid, build_grid
-from calibrate.scan.plot.neighbours import local_shapes
+from calibrate.scan.geometry.neighbours import local_shapes, nearest_rows
 from calibrate.scan.plot.terrain import Terrain
 from calibrate.scan.plot.tubes import (
     CONTRAST,
@@ -26,6 +26,7 @@ _TUBE_STEP = 8  # from one tube of a thin stem to the next
 _USUAL_KINK = 0.4  # how far a stem's tube may lie off the line between its neighbours
 _BUTT = 20  # Chains that share this lowest part are one tree.
 
+_SHAPE_NEIGHBOURS = 20  # They span about three voxels each way, which averages out range noise.
 _LEAST_UPRIGHT = 0.5
 _TRIALS = 32
 _TRIES = 3  # A chain can go astray, so a stem is followed from this many of its seeds.
@@ -97,7 +98,8 @@ def _guesses(
     if len(band) < _BUTT:
         return []
     points, weights = centres[band], weights[band]
-    shapes, grid = local_shapes(points), build_grid(points, 4 * side_m)
+    shapes = local_shapes(points, nearest_rows(points, _SHAPE_NEIGHBOURS))
+    grid = build_grid(points, 4 * side_m)
     searched = (height_m[band] > lowest_m) & (height_m[band] < highest_m)
     seeds = np.flatnonzero(searched & (shapes.upright > _LEAST_UPRIGHT))
     seeds = seeds[np.argsort(-shapes.upright[seeds], kind="stable")]

@@ -13,12 +13,16 @@ from calibrate.kernels.compiling import inlined, kernel
 from calibrate.scan.geometry.cylinder_fitting import (
     SECTORS,
     Cylinder,
+    add_equation,
     circle_through,
     filled_sectors,
+    put_cylinder,
     sector_of,
     solve,
+    stepped,
 )
 from calibrate.scan.geometry.grid import Grid, in_ball
+from calibrate.scan.geometry.neighbours import Shapes
 from calibrate.scan.geometry.vectors import (
     Vector,
     across,
@@ -31,7 +35,6 @@ from calibrate.scan.geometry.vectors import (
     row,
     unit,
 )
-from calibrate.scan.plot.neighbours import Shapes
 
 RADIUS, CONTRAST = 6, 7  # A row of an array of tubes holds the centre, the axis, and then these.
 
@@ -95,7 +98,7 @@ def guess_tubes(
                 and tube.axis[2] > LEAST_RISE
                 and _is_bark(grid, shapes.normal, tube, side_m, found)
             ):
-                _store(guesses[k], tube, seen.contrast)
+                put_cylinder(guesses, k, tube, seen.contrast)
             if tube.radius_m < 0.6 * ball_m:
                 break
             ball_m *= 2.5
@@ -118,13 +121,6 @@ def _is_bark(grid: Grid, normals: Floats, tube: Cylinder, side_m: float, found: 
                 facing += 1
                 seen[sector_of(dot(outward, first), dot(outward, second))] += 1
     return facing > _FACING_SHARE * on and filled_sectors(seen) > _FEWEST_SECTORS
-
-
-@inlined
-def _store(values: Floats, tube: Cylinder, score: float) -> None:
-    for k in range(3):
-        values[k], values[3 + k] = tube.centre[k], tube.axis[k]
-    values[RADIUS], values[CONTRAST] = tube.radius_m, score
 
 
 @kernel
@@ -230,17 +226,13 @@ def _fit(
                 weight = (1 - ((distance - radius) / tolerance) ** 2) ** 2
                 weight *= weights[rows[index]] / usual
                 x, y = x / distance, y / distance
-                slope = (x, y, along * x, along * y, 1.0, distance - radius)
-                for i in range(5):
-                    for j in range(i, 6):
-                        system[i, j] += weight * slope[i] * slope[j]
+                add_equation(system, (x, y, along * x, along * y, 1.0, distance - radius), weight)
         for i, wanted in enumerate((0.0, 0.0, 0.0, 0.0, guess.radius_m - radius)):
             hold = stiffness if i == 4 else 1.0
             system[i, i] += hold
             system[i, 5] += hold * wanted
         solve(system)
-        centre = moved(moved(centre, first, system[0, 5]), second, system[1, 5])
-        axis = unit(moved(moved(axis, first, system[2, 5] / half_m), second, system[3, 5] / half_m))
+        centre, axis = stepped(system, centre, axis, half_m)
         radius = min(max(radius + system[4, 5], 0.1 * side_m), _THICKEST_RADIUS_M)
     tube = Cylinder(centre, axis, radius)
     return tube, _weigh(points, weights, rows, tube, half_m, side_m)
@@ -277,7 +269,7 @@ def follow_tube(
     """Step up or down a stem from a tube, coasting where it is hidden. Rows are as the guesses'."""
     tubes = np.empty((_MOST_TUBES, 8))
     guess = Cylinder((start[0], start[1], start[2]), (start[3], start[4], start[5]), start[RADIUS])
-    _store(tubes[0], guess, start[CONTRAST])
+    put_cylinder(tubes, 0, guess, start[CONTRAST])
     count = confirmed = 1
     gap, in_a_row, thinnest_m = 0, _CONFIRMING, guess.radius_m
     while gap <= _LONGEST_GAP and count < _MOST_TUBES:
@@ -291,7 +283,7 @@ def follow_tube(
             and tube.axis[2] > 0.8 * LEAST_RISE
         )
         if alike and seen.contrast > _LEAST_CONTRAST and seen.slices >= _LEAST_SLICES:
-            _store(tubes[count], tube, seen.contrast)
+            put_cylinder(tubes, count, tube, seen.contrast)
             chord = minus(tube.centre, row(tubes, max(count - 3, 0)))
             axis = unit(moved(tube.axis, chord, way / half_m))
             radius = 0.7 * radius + 0.3 * tube.radius_m

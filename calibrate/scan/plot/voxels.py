@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
+from calibrate.scan.cloud.patches import some_returns
 
 # Points are counted in whole millimetres, whose sums are exact in any order.
 _STEPS_PER_M = 1000
@@ -83,9 +84,7 @@ def thin(chunks: Iterable[Floats], side_m: float, limit: int) -> Voxels | None:
 
 
 def _lattice_round(points: Floats, side_m: float) -> Lattice:
-    # Some scanners write 0 0 0 for every ray that met nothing.
-    sample = points[:: len(points) // 10_000 + 1]
-    returns = sample[sample.any(axis=1)] if sample.any() else sample
+    returns = some_returns(points, 10_000)
     middle = returns[np.argsort(returns[:, 0])[len(returns) // 2]]
     return Lattice(round(side_m * _STEPS_PER_M), (middle / side_m).astype(np.int64))
 

@@ -6,12 +6,14 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.kernels.compiling import kernel
+from calibrate.scan.allometry import starts_limb
 from calibrate.scan.cylinders.foliage import SPARSE_STEP_M, mean_along_branches
 from calibrate.scan.cylinders.internodes import Internodes
 from calibrate.scan.cylinders.wood import Wood
 from calibrate.scan.doubt import BRANCHES, CROWN, EVERYTHING, NEEDLES, THICKNESS, Doubt
 from calibrate.scan.quality.residuals import residuals_m
 from calibrate.scan.skeleton.branches import Skeleton
+from calibrate.scan.stem.candidates import STAKE_HEIGHTS_M
 from calibrate.scan.stem.main_stem import Stem
 from calibrate.tree.measurements import height_m, subtree_totals
 
@@ -42,7 +44,6 @@ _THICKENING_STATIONS = 6  # either side, over which radii are evened out
 _FOREIGN_GAP_M = 0.1
 # A stake: the stem keeps so much of its radius up to where it loses so much within so many radii.
 _POLE_SHARE, _BLUNT_SHARE, _BLUNT_RADII = 0.85, 0.4, 8.0
-_STAKE_HEIGHTS_M = (0.4, 3.0)
 
 
 class Findings(NamedTuple):
@@ -97,7 +98,7 @@ def _is_all_on_one_limb(found: Findings) -> Doubt | None:
     # A forked tree may have most of its crown on the second leader, which is as thick as a stem.
     is_thin = tree.radius_m < _LEADER_SHARE * tree.radius_m[0]
     is_low = tree.start[:, 2] - tree.start[0, 2] < _BUTT_SHARE * height_m(tree)
-    is_limb = (tree.order > 1) & (tree.order[tree.parent] == 1) & (is_thin | is_low)
+    is_limb = starts_limb(tree) & (is_thin | is_low)
     limbs_m = subtree_totals(tree.parent, tree.length_m)[is_limb]
     if limbs_m.max(initial=0) <= _ONE_LIMB_SHARE * tree.length_m.sum():
         return None
@@ -171,7 +172,7 @@ def _stem_is_a_pole(found: Findings) -> Doubt | None:
     pole_m = height[top] - height[0]
     is_blunt = beyond < len(radius_m) and radius_m[beyond] < _BLUNT_SHARE * radius_m[top]
     is_slender = pole_m > 2 * _BLUNT_RADII * radius_m[0]
-    if not (is_blunt and is_slender and _STAKE_HEIGHTS_M[0] < pole_m < _STAKE_HEIGHTS_M[1]):
+    if not (is_blunt and is_slender and STAKE_HEIGHTS_M[0] < pole_m < STAKE_HEIGHTS_M[1]):
         return None
     return Doubt(
         f"the stem is a pole of even thickness that ends bluntly at {pole_m:.1f} m; if that is a "

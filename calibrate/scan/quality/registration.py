@@ -9,7 +9,7 @@ import numpy as np
 from calibrate.arrays import Floats
 from calibrate.kernels.compiling import kernel
 from calibrate.scan.doubt import NEEDLES, THICKNESS, Doubt
-from calibrate.scan.geometry.cylinder_fitting import solve
+from calibrate.scan.geometry.cylinder_fitting import add_equation, solve
 from calibrate.scan.geometry.grid import Grid
 from calibrate.scan.stem.girth import cross_section
 from calibrate.scan.stem.main_stem import Stem
@@ -134,10 +134,7 @@ def fit_two_circles(
                     x, y = x / distance_m, y / distance_m
                     slope = (x, y, side * x, side * y, 1.0, distance_m - fit[4])
             misses_m[k] = abs(slope[5])
-            weight = 1 / (1 + (slope[5] / tolerance_m) ** 2)
-            for i in range(5):
-                for j in range(i, 6):
-                    system[i, j] += weight * slope[i] * slope[j]
+            add_equation(system, slope, 1 / (1 + (slope[5] / tolerance_m) ** 2))
         for i in range(5):
             system[i, i] += 0.1  # keeps it solvable when one circle has no points
         solve(system)

@@ -78,15 +78,15 @@ def grow_skeleton(cover: Cover, stem: Stem) -> Tracing:
     kept = stem.standing & ~_on_bare_bole(cover, stem)
     patches, count, step_m = cover.patches[kept], int(kept.sum()), stem.step_m
     usual_m = float(np.median(cover.spacings_m[stem.standing]))
-    links, grid = together(
+    network, grid = together(
         lambda: link_patches(cover, kept, stem.on_limbs, usual_m, longest_gap_m),
         lambda: build_grid(patches, _COLUMN_STEPS * step_m),
     )
     free = np.ones(count, bool)
     around = Surroundings(
         grid,
-        links.touching,
-        links.spacing_m,
+        network.touching,
+        network.spacing_m,
         free,
         np.arange(count),
         np.zeros(count, bool),
@@ -99,7 +99,7 @@ def grow_skeleton(cover: Cover, stem: Stem) -> Tracing:
         _claim(around, claims, axis, 0)
         station, gap_m = np.empty(count, np.int64), np.empty(count)
         in_parts(lambda a, b: _gaps_to(axis, patches[a:b], step_m, station[a:b], gap_m[a:b]), count)
-        return cheapest_paths(patches, links, free, station, gap_m)
+        return cheapest_paths(patches, network, free, station, gap_m)
 
     everywhere = np.ones(len(stem.centre), bool)
     axis = Stations(stem.centre, stem.radius_m, everywhere, ~everywhere)

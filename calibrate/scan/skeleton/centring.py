@@ -15,7 +15,18 @@ from calibrate.scan.geometry.cylinder_fitting import (
     support,
 )
 from calibrate.scan.geometry.grid import Grid, in_ball
-from calibrate.scan.geometry.vectors import Vector, across, dot, minus, moved, norm, put, row, unit
+from calibrate.scan.geometry.vectors import (
+    Vector,
+    across,
+    dot,
+    heading,
+    minus,
+    moved,
+    norm,
+    put,
+    row,
+    unit,
+)
 
 THICKENING = 1.3  # A ring may be this many times as thick as the one before it.
 
@@ -92,7 +103,7 @@ def centre_path(around: Surroundings, path: Floats, thickest_m: float) -> Statio
             typical_m, share = _running_median(shoot_m, i, _SHOOT_STATIONS)
             radius_m[i] = _SLEEVE_SPREADS * typical_m if share > _LEAST_SHARE else _USUAL_SHOOT_M
             radius_m[i] = max(radius_m[i], _SLEEVE_SPREADS * 2**0.5 * around.noise_m)
-            axis = _direction(line, i, _HEADING_STATIONS - 1)
+            axis = heading(line, i, _HEADING_STATIONS - 1)
             put(centre, i, _densest(around, row(line, i), axis, radius_m[i]))
     _smooth(centre)
     return Stations(centre, radius_m, hollow, bridged)
@@ -109,7 +120,7 @@ def _survey(around: Surroundings, line: Floats, thickest_m: float) -> tuple[Floa
     last, missed = Cylinder(row(line, 0), (0.0, 0.0, 1.0), 0.0), _RING_MEMORY
     for visit in range(2 * count):
         i = min(visit, 2 * count - 1 - visit)
-        here, axis = row(line, i), _direction(line, i, _HEADING_STATIONS)
+        here, axis = row(line, i), heading(line, i, _HEADING_STATIONS)
         ring = Cylinder(moved(here, row(shift, i), 1.0), axis, ring_m[i])
         if ring.radius_m == 0 and missed < _RING_MEMORY:
             ahead = moved(last.centre, last.axis, dot(minus(here, last.centre), last.axis))
@@ -154,11 +165,6 @@ def _smooth(line: Floats) -> None:
         before = line[0, k]
         for i in range(1, len(line) - 1):
             before, line[i, k] = line[i, k], (before + 2 * line[i, k] + line[i + 1, k]) / 4
-
-
-@inlined
-def _direction(line: Floats, i: int, span: int) -> Vector:
-    return unit(minus(row(line, min(i + span, len(line) - 1)), row(line, max(i - span, 0))))
 
 
 @kernel

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from calibrate.arrays import Floats, Integers
-from calibrate.kernels.compiling import kernel
-from calibrate.scan.geometry.grid import Grid, in_ball
-from calibrate.scan.geometry.vectors import row
+from calibrate.arrays import Floats
+from calibrate.scan.geometry.graphs import path_back
+from calibrate.scan.geometry.grid import counts_within
 from calibrate.scan.skeleton.centring import THICKENING, Stations, Surroundings, centre_path
 from calibrate.scan.skeleton.paths import Paths
 
@@ -39,11 +38,9 @@ def _led_above(place: Floats, around: Surroundings, stem: Stations, paths: Paths
     aside_m = np.hypot(patches[:, 0] - place[0], patches[:, 1] - place[1])
     merit = patches[:, 2] - _SIDEWAYS_PENALTY * aside_m
     merit[paths.entry < max(near_top, 0)] = -np.inf
-    path = [int(np.argmax(merit))]
-    if merit[path[0]] < stem.centre[-1, 2] + step_m:
+    if merit.max() < stem.centre[-1, 2] + step_m:
         return stem
-    while paths.previous[path[-1]] >= 0:
-        path.append(paths.previous[path[-1]])
+    path = path_back(paths.previous, int(np.argmax(merit)))
     kept = max(paths.entry[path[0]] + 1, 2)
     line = np.vstack([stem.centre[kept - 1], patches[path[::-1]]])
     leader = centre_path(around, line, THICKENING * stem.radius_m[-1] + step_m)
@@ -99,12 +96,3 @@ def _last_in_plain_sight(stem: Stations, around: Surroundings) -> int:
         wide, window, "valid"
     )
     return ring + int(np.argmin(np.append(is_alone, False)))
-
-
-@kernel
-def counts_within(grid: Grid, places: Floats, reach_m: Floats) -> Integers:
-    """How many points each place has within its reach."""
-    found, counts = np.empty(len(grid.points), np.int64), np.empty(len(places), np.int64)
-    for i in range(len(places)):
-        counts[i] = len(in_ball(grid, row(places, i), reach_m[i], found))
-    return counts

@@ -6,8 +6,18 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.kernels.compiling import inlined, kernel
-from calibrate.scan.cloud.patches import Cover, nearest_neighbours, neighbours_among
-from calibrate.scan.geometry.graphs import Graph, cheapest_ways, graph_of, groups_of
+from calibrate.scan.cloud.patches import Cover
+from calibrate.scan.geometry.graphs import (
+    Graph,
+    Links,
+    dijkstra,
+    graph_of,
+    groups_of,
+    join_groups,
+    links_to,
+    representatives,
+)
+from calibrate.scan.geometry.neighbours import nearest_neighbours, neighbours_among
 from calibrate.scan.geometry.vectors import dot, minus, norm, row
 
 _NEIGHBOURS = 12
@@ -21,7 +31,7 @@ _GRID_GROWTH = 2.5
 _LAST_GRID_GAPS = 1.5  # the largest side, in longest gaps
 
 
-class Links(NamedTuple):
+class Network(NamedTuple):
     """The neighbours of each patch, and the bridges between groups that are not neighbours."""
 
     touching: Integers  # (n, 12): the nearest patches, with -1 for those across a gap
@@ -29,6 +39,7 @@ class Links(NamedTuple):
     usual_m: float  # the spacing of the whole tree's patches
     longest_gap_m: float
     graph: Graph
+    cost: Floats  # of each of its links
 
 
 class Paths(NamedTuple):
@@ -39,41 +50,36 @@ class Paths(NamedTuple):
 
 def link_patches(
     cover: Cover, kept: Flags, on_limbs: Flags, usual_m: float, longest_gap_m: float
-) -> Links:
+) -> Network:
     """Link the kept patches, which are numbered anew. Those `on_limbs` are known to be bark."""
     patches, spacing_m = cover.patches[kept], cover.spacings_m[kept]
     neighbours = neighbours_among(cover.neighbours, kept, _NEIGHBOURS)
-    touching, pairs, close = _pair_up(patches, neighbours, spacing_m)
-    group = groups_of(np.compress(close, pairs, axis=1), len(patches))
-    pairs = np.hstack([pairs, _bridges(patches, group, neighbours, spacing_m, longest_gap_m)])
+    touching, once = _pair_up(patches, neighbours, spacing_m)
+    bridges = _bridges(patches, groups_of(touching), neighbours, spacing_m, longest_gap_m)
+    graph = graph_of([links_to(once), *bridges], len(patches))
     roughness = _roughness(cover.normals[kept], neighbours)
     roughness[on_limbs[kept]] = _ON_LIMB
-    cost = _link_costs(patches, pairs, spacing_m, roughness, usual_m, longest_gap_m)
-    return Links(touching, spacing_m, usual_m, longest_gap_m, graph_of(pairs, cost, len(patches)))
+    cost = _link_costs(patches, graph, spacing_m, roughness, usual_m, longest_gap_m)
+    return Network(touching, spacing_m, usual_m, longest_gap_m, graph, cost)
 
 
 @kernel
-def _pair_up(
-    patches: Floats, neighbours: Integers, spacing_m: Floats
-) -> tuple[Integers, Integers, Flags]:
-    """The neighbours that touch each patch; each pair of neighbours once; and which pairs touch."""
-    touching, count = np.full(neighbours.shape, -1, np.int32), 0
-    pairs, close = np.empty((2, neighbours.size), np.int64), np.empty(neighbours.size, np.bool_)
+def _pair_up(patches: Floats, neighbours: Integers, spacing_m: Floats) -> tuple[Integers, Integers]:
+    """The neighbours that touch each patch, and those that have not listed it before."""
+    touching, once = np.full(neighbours.shape, -1, np.int32), neighbours.copy()
     for i in range(len(patches)):
         for k in range(neighbours.shape[1]):
             j = neighbours[i, k]
             if j < 0:
                 break
             limit_m = _TOUCHING_SPACINGS * min(spacing_m[i], spacing_m[j])
-            close[count] = norm(minus(row(patches, i), row(patches, j))) <= limit_m
-            if close[count]:
+            if norm(minus(row(patches, i), row(patches, j))) <= limit_m:
                 touching[i, k] = j
             is_listed = False
             for back in range(neighbours.shape[1] if j < i else 0):
                 is_listed |= neighbours[j, back] == i
-            pairs[0, count], pairs[1, count] = i, j
-            count += not is_listed
-    return touching, pairs[:, :count], close[:count]
+            once[i, k] = -1 if is_listed else j
+    return touching, once
 
 
 @inlined
@@ -89,19 +95,20 @@ def _cost(length_m: float, spacing_m: float, usual_m: float, roughness: float) -
 @kernel
 def _link_costs(
     patches: Floats,
-    pairs: Integers,
+    graph: Graph,
     spacing_m: Floats,
     roughness: Floats,
     usual_m: float,
     longest_gap_m: float,
 ) -> Floats:
-    cost = np.full(pairs.shape[1], np.inf)
-    for link in range(len(cost)):
-        i, j = pairs[0, link], pairs[1, link]
-        length_m = norm(minus(row(patches, i), row(patches, j)))
-        if length_m <= longest_gap_m:
-            between_m = (spacing_m[i] + spacing_m[j]) / 2
-            cost[link] = _cost(length_m, between_m, usual_m, max(roughness[i], roughness[j]))
+    cost = np.full(len(graph.other), np.inf)
+    for i in range(len(patches)):
+        for link in range(graph.first[i], graph.first[i + 1]):
+            j = graph.other[link]
+            length_m = norm(minus(row(patches, i), row(patches, j)))
+            if length_m <= longest_gap_m:
+                between_m = (spacing_m[i] + spacing_m[j]) / 2
+                cost[link] = _cost(length_m, between_m, usual_m, max(roughness[i], roughness[j]))
     return cost
 
 
@@ -120,22 +127,20 @@ def _roughness(normals: Floats, neighbours: Integers) -> Floats:
 
 def _bridges(
     patches: Floats, group: Integers, neighbours: Integers, spacing_m: Floats, longest_m: float
-) -> Integers:
+) -> list[Links]:
     """Join separate groups of patches, looking for their neighbours on ever coarser grids."""
-    bridges = [np.empty((2, 0), np.int64)]
+    bridges = []
     side_m = _FIRST_GRID_SPACINGS * float(np.median(spacing_m))
     while side_m < _LAST_GRID_GAPS * longest_m and group.any():
-        cell = (patches.T / side_m).astype(np.int64, order="C")
-        key = np.ravel_multi_index((group, *cell), (len(patches), *(cell.max(axis=1) + 1)))
-        agents = np.unique(key, return_index=True)[1]
-        near = agents[nearest_neighbours(patches[agents], patches[agents], _NEIGHBOURS)[0]]
-        one, place = np.nonzero(group[near] != group[agents, None])
-        ends = np.stack([agents[one], near[one, place]])
+        chosen = representatives(patches, group, side_m)
+        near = chosen[nearest_neighbours(patches[chosen], patches[chosen], _NEIGHBOURS)[0]]
+        one, place = np.nonzero(group[near] != group[chosen, None])
+        ends = np.stack([chosen[one], near[one, place]])
         gap_m = _shorten(patches, neighbours, group, ends)
-        bridges.append(ends)
-        group = groups_of(group[np.compress(gap_m < side_m, ends, axis=1)], len(patches))[group]
+        bridges.append(Links(ends[0], ends[1, :, None]))
+        join_groups(group, ends[0], np.where(gap_m < side_m, ends[1], -1)[:, None])
         side_m *= _GRID_GROWTH
-    return np.hstack(bridges)
+    return bridges
 
 
 @kernel
@@ -161,13 +166,15 @@ def _shorten(patches: Floats, neighbours: Integers, group: Integers, ends: Integ
 
 @kernel
 def cheapest_paths(
-    patches: Floats, links: Links, free: Flags, station: Integers, gap_m: Floats
+    patches: Floats, network: Network, free: Flags, station: Integers, gap_m: Floats
 ) -> Paths:
     """Paths over the free patches. Each may also jump its gap to its nearest stem station."""
     jump = np.full(len(free), np.inf)
-    for i in np.flatnonzero(gap_m < links.longest_gap_m):
-        jump[i] = _cost(gap_m[i], (links.spacing_m[i] + links.usual_m) / 2, links.usual_m, 1.0)
-    previous, outwards = cheapest_ways(links.graph, jump, free)
+    for i in np.flatnonzero(gap_m < network.longest_gap_m):
+        jump[i] = _cost(
+            gap_m[i], (network.spacing_m[i] + network.usual_m) / 2, network.usual_m, 1.0
+        )
+    previous, outwards = dijkstra(network.graph, network.cost, jump, free)
     entry, length_m = np.full(len(free), -1), gap_m.copy()
     for i in outwards:
         entry[i] = station[i] if previous[i] < 0 else entry[previous[i]]

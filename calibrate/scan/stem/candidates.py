@@ -24,7 +24,7 @@ _FEWEST_ABOVE = 5
 # A stake
 _UNTAPERED_SHARE = 0.85  # its top's radius over its foot's
 _OVERTOPPED_RATIO = 1.15  # the height of the stem beside it, over its own
-_STAKE_HEIGHTS_M = (0.4, 3.0)
+STAKE_HEIGHTS_M = (0.4, 3.0)
 _THICKEST_STAKE_RADIUS_M = 0.08
 _STAKE_FOOT_SHARE = 0.3  # of its height; it and the stem start within this of the lowest track
 
@@ -66,7 +66,7 @@ def is_stake(track: Track, tracks: list[Track]) -> bool:
         return stands(stem) and is_taller and foot_m + stem.radius_m[0] < apart_m < _ONE_STOOL_M
 
     is_pole = _UNTAPERED_SHARE * foot_m < top_m < _THICKEST_STAKE_RADIUS_M
-    is_stake_high = _STAKE_HEIGHTS_M[0] < tall_m < _STAKE_HEIGHTS_M[1]
+    is_stake_high = STAKE_HEIGHTS_M[0] < tall_m < STAKE_HEIGHTS_M[1]
     return is_pole and is_stake_high and stands(track) and any(map(is_supported, tracks))
 
 

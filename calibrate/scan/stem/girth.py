@@ -12,13 +12,23 @@ from calibrate.scan.geometry.cylinder_fitting import (
     BARK_BANDS,
     OUTER_BANDS,
     SECTORS,
+    add_equation,
     band_m,
     filled_sectors,
     sector_of,
     solve,
 )
 from calibrate.scan.geometry.grid import Grid, in_ball
-from calibrate.scan.geometry.vectors import Vector, dot, frame, minus, moved, put, row, unit
+from calibrate.scan.geometry.vectors import (
+    Vector,
+    dot,
+    frame,
+    heading,
+    minus,
+    moved,
+    put,
+    row,
+)
 
 THINNEST_RADIUS_M = 0.03  # Below it, needles can hide a shoot well enough to seem its bark.
 
@@ -101,9 +111,7 @@ def _measure(
         half_m = max(radius_m[i], 2 * step_m)
         width_m = radius_m[i] + 2 * _first_tolerance_m(radius_m[i], noise_m)
         while True:
-            span = int(half_m / step_m) + 1
-            ends = row(centre, min(i + span, len(centre) - 1)), row(centre, max(i - span, 0))
-            axis = unit(minus(*ends))
+            axis = heading(centre, i, int(half_m / step_m) + 1)
             places = cross_section(sample, row(centre, i), axis, half_m, width_m)
             if len(places) >= _ENOUGH_POINTS or half_m >= _LONGEST_HALF_M:
                 break
@@ -158,10 +166,7 @@ def fit_girth(places: Floats, radius_m: float, noise_m: float) -> tuple[float, f
             share = miss_m / (outer_m * (reach if miss_m < 0 else 1.0))
             if abs(share) < 1:
                 weight, sector = (1 - share * share) ** 2, sector_of(u, v)
-                slope = (u / distance_m, v / distance_m, 1.0, miss_m)
-                for i in range(3):
-                    for j in range(i, 4):
-                        sums[sector, i, j] += weight * slope[i] * slope[j]
+                add_equation(sums[sector], (u / distance_m, v / distance_m, 1.0, miss_m), weight)
         off -= on
         reach = _INWARD_REACH if off > _CLUTTERED_SHARE * on else 1.0
         system[:] = 0.0

@@ -16,6 +16,7 @@ from calibrate.scan.geometry.cylinder_fitting import (
     band_m,
     circle_through,
     fit_cylinder,
+    put_cylinder,
     support,
 )
 from calibrate.scan.geometry.grid import Grid, in_ball
@@ -27,7 +28,6 @@ from calibrate.scan.geometry.vectors import (
     minus,
     moved,
     norm,
-    put,
     row,
     unit,
 )
@@ -143,15 +143,7 @@ def near_axis(points: Floats, section: Cylinder, within_m: float) -> tuple[Flags
 
 
 def _as_track(table: Floats) -> Track:
-    """Kernels hand sections over as rows of centre, axis, radius and votes."""
     return Track(table[:, :3], table[:, 3:6], table[:, 6], float(table[:, 7].sum()))
-
-
-@inlined
-def _put_section(table: Floats, i: int, section: Cylinder, votes: int) -> None:
-    put(table, i, section.centre)
-    put(table[:, 3:], i, section.axis)
-    table[i, 6], table[i, 7] = section.radius_m, votes
 
 
 @inlined
@@ -183,7 +175,7 @@ def _follow(scene: Scene, guess: Cylinder, way: float) -> Floats:
         half_length_m = _half_length_m(scene, guess.radius_m)
         votes, fit = _refit(scene, guess, gap_m, found)
         if votes > 0:
-            _put_section(sections, count, fit, votes)
+            put_cylinder(sections, count, fit, votes)
             gap_m, count, in_a_row = 0.0, count + 1, in_a_row + 1
             if in_a_row >= min(FEWEST_SECTIONS, count):
                 confirmed = count
@@ -269,7 +261,7 @@ def _guesses(scene: Scene, seeds: Integers, draws: Floats) -> Floats:
                 if votes > most:
                     best, most = fit, votes
             ball_m *= _BALL_GROWTH
-        _put_section(table, index, best, most)
+        put_cylinder(table, index, best, most)
     return table
 
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.scan.cloud.ground import Ground, height_above
-from calibrate.scan.cloud.patches import Cover, nearest_neighbours
+from calibrate.scan.cloud.patches import Cover
 from calibrate.scan.doubt import CROWN, THICKNESS, Doubt
 from calibrate.scan.geometry.cylinder_fitting import OUTER_BANDS, band_m
 from calibrate.scan.geometry.graphs import groups_of_cells
+from calibrate.scan.geometry.neighbours import nearest_neighbours
 from calibrate.scan.stem.tracks import Track
 
 # Whatever is this near the ground goes with it: a share of the tree's height, within limits.
