@@ -1,7 +1,7 @@
 import joblib
 import pytest
 
-from calibrate import machine
+from calibrate.workers import machine
 
 GIB = 2**30
 

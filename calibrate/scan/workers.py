@@ -51,7 +51,7 @@ class Workers:
     """
 
     def __init__(self, jobs: int | None, bytes_each: int, most: int | None = None) -> None:
-        from calibrate.machine import usable_cores, workers_that_fit
+        from calibrate.workers.machine import usable_cores, workers_that_fit
 
         count = jobs or workers_that_fit(bytes_each)
         count = min(count, most or count)

@@ -12,8 +12,8 @@ from calibrate.experiment.execution.mishaps import overdue_warner
 from calibrate.experiment.execution.pools import InProcess, Pool, Processes
 from calibrate.experiment.execution.runner import evaluator_of
 from calibrate.experiment.study import Study
-from calibrate.machine import workers_that_fit
 from calibrate.models.registry import has_installed_plugins, is_own_code
+from calibrate.workers.machine import workers_that_fit
 
 SINGLE_PROCESS = "CALIBRATE_SINGLE_PROCESS"
 # A worker that grows LIGNUM holds about 200 MiB, nearly all of it libraries.

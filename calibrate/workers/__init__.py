@@ -1,0 +1,1 @@
+"""One supervised map over items, on this machine or on Dask."""
