@@ -19,11 +19,12 @@ import tomli_w
 
 import calibrate
 from calibrate.experiment.execution.calibration import search_jobs
-from calibrate.experiment.execution.placement import SINGLE_PROCESS, workers
 from calibrate.experiment.execution.runner import Job, run_jobs
+from calibrate.experiment.execution.tasks import SINGLE_PROCESS, evaluation_task
 from calibrate.experiment.run_folder.folder import starting
 from calibrate.experiment.run_folder.store import Key
 from calibrate.experiment.study import plan_study
+from calibrate.workers import open_workers
 
 # Stands in for a tree, so that two cores can play hundreds of workers.
 SLEEPER = """
@@ -47,8 +48,12 @@ def write_experiment(folder: Path, age: int, search: dict, **keys) -> Path:
 
 def timed_searches(path: Path, out: Path, jobs=None, scheduler=None) -> tuple[float, float]:
     """Evaluations a second once the workers are up, and this process's CPU seconds for each."""
-    with workers(jobs, scheduler) as open_pool, starting(plan_study(path), path, out) as run:
-        pool, searches = open_pool(run.study), list(search_jobs(run))
+    with (
+        open_workers(jobs, scheduler) as workers,
+        starting(plan_study(path), path, out) as run,
+        workers.pool(evaluation_task(run.study)) as pool,
+    ):
+        searches = list(search_jobs(run))
         first = searches[0]
         warm_up = Job(
             key=Key("warm-up", first.key.rules),
@@ -60,7 +65,6 @@ def timed_searches(path: Path, out: Path, jobs=None, scheduler=None) -> tuple[fl
         began, cpu = time.perf_counter(), time.process_time()
         run_jobs(run, pool, searches, "", progress=False)
         seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
-        pool.close()
     count = sum(job.budget for job in searches)
     return count / seconds, cpu / count
 

@@ -22,7 +22,7 @@ import tomli_w
 
 import calibrate
 from calibrate.experiment.execution.evaluation import Request
-from calibrate.experiment.execution.runner import evaluator_of
+from calibrate.experiment.execution.tasks import evaluator_of
 from calibrate.experiment.study import plan_study, with_targets
 
 TABLE = pd.read_csv(Path(__file__).resolve().parents[1] / "data" / "pine-stands.csv")
@@ -102,11 +102,12 @@ def more_stands(folder: Path) -> None:
         space, evaluate = study.spaces["lignum"], evaluator_of(study)
         values = [space.base.values[name] for name in space.names]
         request = Request("lignum", values, study.weights["errors"], 0)
-        (solved,) = evaluate([request])
+        solved = evaluate(request)
         began = time.process_time()
-        evaluate([request] * 3)
+        for _ in range(3):
+            evaluate(request)
         evaluation_s, began = (time.process_time() - began) / 3, time.process_time()
-        for (name, stand), site in zip(study.stands.items(), solved.score.sites, strict=True):
+        for (name, stand), site in zip(study.stands.items(), solved.sites, strict=True):
             own = space.set_for(values, name, 0)
             own.values["light_use_efficiency"] = site
             list(study.model.grow(own, stand.oldest_age))

@@ -8,10 +8,10 @@ from calibrate.analysis.fit.best import chosen_fit, write_best_sets
 from calibrate.analysis.fit.draws import cost_of_draws, draw
 from calibrate.analysis.fit.estimates import has_estimates, parameter_estimates
 from calibrate.analysis.results import Results, gather_results
-from calibrate.experiment.execution.pools import Pool
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.formats.tables import write_table
 from calibrate.loss.scorer import OK
+from calibrate.workers import Pool
 
 # Draws are made unasked only if they add no more than this share to the cost of the searches.
 _DRAWS_SHARE = 0.25

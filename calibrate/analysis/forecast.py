@@ -1,7 +1,6 @@
 """The steps of a prediction: refit the run's model, then grow the new stands from each refit."""
 
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -14,25 +13,26 @@ from calibrate.analysis.fit.prediction import (
     prediction_table,
 )
 from calibrate.errors import warn
-from calibrate.experiment.execution.pools import Pool
+from calibrate.experiment.execution.tasks import evaluation_task
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.study import Study
+from calibrate.workers import Workers
 
 
 def forecast(
     run: Run,
     fit: Fit,
     new: Study,
-    open_pool: Callable[[Study], Pool],
+    workers: Workers,
     *,
     notes: Sequence[str],
     draws: int | None,
     progress: bool,
 ) -> pd.DataFrame:
     """Predict the stands of `new`, and warn of all that makes the result doubtful."""
-    with closing(open_pool(run.study)) as pool:
+    with workers.pool(evaluation_task(run.study)) as pool:
         drawn = refits.draw(run, pool, fit, draws, progress=progress)
-    with closing(open_pool(new)) as pool:
+    with workers.pool(evaluation_task(new)) as pool:
         simulated = grow_new_stands(run, new, pool, drawn, progress=progress)
     table = prediction_table(run.study, new, drawn, simulated)
     for caution in [

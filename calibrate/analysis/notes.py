@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from calibrate.analysis.fit.misfit import on_bounds
 from calibrate.analysis.ranking.replicates import Replicate
 from calibrate.analysis.ranking.table import Candidate
-from calibrate.experiment.execution.mishaps import named_values
 from calibrate.experiment.execution.repeatability import notes_on_regrowth
 from calibrate.experiment.execution.replay import notes_on_replay
+from calibrate.experiment.execution.tasks import named_values
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.study import Study
 from calibrate.words import listed, plain_name

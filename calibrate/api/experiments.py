@@ -1,6 +1,6 @@
 """Starting, running and comparing experiments."""
 
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -11,11 +11,12 @@ from calibrate.analysis.results import Results, gather_results
 from calibrate.errors import InputError
 from calibrate.experiment.example_files import copy_examples
 from calibrate.experiment.execution.calibration import calibrate, verify_own_code
-from calibrate.experiment.execution.placement import workers
+from calibrate.experiment.execution.tasks import evaluation_task
 from calibrate.experiment.preview import preview_targets
 from calibrate.experiment.run_folder import folder as run_folder
 from calibrate.experiment.study import plan_study
 from calibrate.report.result_tables import write_result_tables
+from calibrate.workers import open_workers
 
 
 def init(folder: str | Path) -> list[Path]:
@@ -86,10 +87,10 @@ def run(
     path = Path(experiment)
     plan = plan_study(path)
     with (
-        workers(jobs, scheduler) as open_pool,
-        run_folder.starting(plan, path, Path(out), partial(verify_own_code, open_pool)) as opened,
+        open_workers(jobs, scheduler) as workers,
+        run_folder.starting(plan, path, Path(out), partial(verify_own_code, workers)) as opened,
     ):
-        with closing(open_pool(opened.study)) as pool:
+        with workers.pool(evaluation_task(opened.study)) as pool:
             calibrate(opened, pool, progress=progress)
             results = conclude(opened, pool)
             if report:

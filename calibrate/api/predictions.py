@@ -10,11 +10,11 @@ from calibrate.analysis.fit.best import chosen_fit
 from calibrate.analysis.forecast import forecast
 from calibrate.analysis.results import gather_results
 from calibrate.errors import InputError
-from calibrate.experiment.execution.placement import workers
 from calibrate.experiment.new_stands import read_new_stands, study_of_new_stands
 from calibrate.experiment.run_folder import folder as run_folder
 from calibrate.formats.tables import write_table
 from calibrate.loss.targets import Target
+from calibrate.workers import open_workers
 
 
 def predict(
@@ -72,14 +72,14 @@ def predict(
     """
     refits.check_draws(draws)
     source, targets = _read(stands, out)
-    with workers(jobs, scheduler) as open_pool, run_folder.writing(Path(folder)) as run:
+    with open_workers(jobs, scheduler) as workers, run_folder.writing(Path(folder)) as run:
         run.load_plugins()
         results = gather_results([run])
         fit = chosen_fit(run, results.ranking, rules, weights)
         new = study_of_new_stands(run.study, fit.key.rules, targets, source)
         is_new = draws is not None or refits.saved_draws(run, fit) is None
         table = forecast(
-            run, fit, new, open_pool, notes=results.notes, draws=draws, progress=progress
+            run, fit, new, workers, notes=results.notes, draws=draws, progress=progress
         )
         if out is not None:
             write_table(table, Path(out))

@@ -1,6 +1,5 @@
 """Diagnosing a run, and writing its report."""
 
-from contextlib import closing
 from pathlib import Path
 
 from calibrate.analysis.diagnostics.diagnosis import Diagnosis, save_diagnosis
@@ -9,9 +8,10 @@ from calibrate.analysis.diagnostics.stages import examine
 from calibrate.analysis.fit.best import chosen_fit
 from calibrate.analysis.results import gather_results
 from calibrate.errors import InputError, warn
-from calibrate.experiment.execution.placement import workers
+from calibrate.experiment.execution.tasks import evaluation_task
 from calibrate.experiment.run_folder import folder as run_folder
 from calibrate.report.page import write_page
+from calibrate.workers import open_workers
 
 
 def diagnose(
@@ -62,7 +62,7 @@ def diagnose(
     ['stem_apical_share']
     """
     samples = check_design(method, samples)
-    with workers(jobs, scheduler) as open_pool, run_folder.writing(Path(folder)) as run:
+    with open_workers(jobs, scheduler) as workers, run_folder.writing(Path(folder)) as run:
         run.load_plugins()
         results = gather_results([run])
         fit = chosen_fit(run, results.ranking, rules, weights)
@@ -70,7 +70,7 @@ def diagnose(
             raise InputError(
                 f"{run.folder}: {fit.key.rules} fits no parameter, so there is none to diagnose"
             )
-        with closing(open_pool(run.study)) as pool:
+        with workers.pool(evaluation_task(run.study)) as pool:
             diagnosis = examine(run, pool, fit, method, samples, progress)
         save_diagnosis(run, fit, diagnosis)
         write_page(run, results)

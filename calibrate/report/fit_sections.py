@@ -10,7 +10,7 @@ import tomli_w
 
 from calibrate.analysis.fit.best import Fit
 from calibrate.errors import InputError, raise_outside_cause, warn
-from calibrate.experiment.execution.errands import call_apart
+from calibrate.experiment.execution.tasks import call_apart
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.study import Study
 from calibrate.formats.parameter_sets import to_document

@@ -1,6 +1,5 @@
 """`report.html`, and the figures and tables that are saved beside it."""
 
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from calibrate.analysis.results import Results, gather_results, whole_verdict
 from calibrate.atomic import write_text
 from calibrate.errors import raise_outside_cause
 from calibrate.experiment.execution.calibration import search_jobs
-from calibrate.experiment.execution.placement import one_worker
+from calibrate.experiment.execution.tasks import one_worker
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.loss.weights import SHORT_NAMES, TERMS
 from calibrate.report import diagnosis_figures, featured, fit_tables, ranking_figures, tables
@@ -74,7 +73,7 @@ def _with_estimates(run: Run, results: Results, output: Output) -> Results:
     if results.estimates is not None or not has_estimates(run):
         return results
     try:
-        with closing(one_worker(run.study)) as pool:
+        with one_worker(run.study) as pool:
             return replace(results, estimates=parameter_estimates(run, pool))
     except Exception as error:  # A user's model may be missing. The table that `run` saved stays.
         raise_outside_cause(error)

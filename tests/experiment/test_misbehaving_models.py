@@ -11,8 +11,9 @@ import pytest
 
 import calibrate
 from calibrate import InputError, InputWarning
-from calibrate.experiment.execution import placement, watch
+from calibrate.experiment.execution import tasks
 from calibrate.models.registry import find_model
+from calibrate.workers import watch
 
 run = partial(calibrate.run, progress=False, report=False)
 MODEL = """
@@ -30,7 +31,7 @@ calibrate.register_function("unruly", grow, [calibrate.Parameter("rate", 0.9, (0
 
 @pytest.fixture(autouse=True)
 def as_users_run_it(monkeypatch, forget_registrations):
-    monkeypatch.delenv(placement.SINGLE_PROCESS)
+    monkeypatch.delenv(tasks.SINGLE_PROCESS)
 
 
 @pytest.fixture
@@ -69,7 +70,7 @@ def test_a_crash_costs_one_evaluation_as_an_exception_does(
         results = run(unruly("if rate == 0.9: os.abort()"), tmp_path / "crashed", **place)
     assert results.ranking["failed"][0] == 1
     assert "one was unruly at rate=0.9" in " ".join(results.notes)
-    monkeypatch.setenv(placement.SINGLE_PROCESS, "1")
+    monkeypatch.setenv(tasks.SINGLE_PROCESS, "1")
     run(unruly("assert rate != 0.9"), tmp_path / "raised", jobs=1)
     assert stored(tmp_path / "crashed") == stored(tmp_path / "raised")
 
@@ -104,7 +105,7 @@ def test_compiling_does_not_count_towards_the_time_limit(unruly, tmp_path):
 def test_an_overdue_evaluation_is_named(unruly, tmp_path, monkeypatch, request, where):
     monkeypatch.setattr(watch, "_OVERDUE_WITHOUT_OTHERS_S", 0.2)
     if where == "here":
-        monkeypatch.setenv(placement.SINGLE_PROCESS, "1")
+        monkeypatch.setenv(tasks.SINGLE_PROCESS, "1")
     address = request.getfixturevalue("scheduler") if where == "Dask" else None
     path = unruly("time.sleep(0.8 * (rate == 0.9))", evaluations=1)
     with pytest.warns(InputWarning, match="unruly at rate=0.9 has run for .*time_limit_s"):
@@ -229,7 +230,7 @@ def test_running_out_of_memory_costs_one_evaluation(unruly, tmp_path):
 
 
 def test_seeds_that_fail_do_not_leave_a_lucky_loss_unremarked(unruly, tmp_path, monkeypatch):
-    monkeypatch.setenv(placement.SINGLE_PROCESS, "1")
+    monkeypatch.setenv(tasks.SINGLE_PROCESS, "1")
     # The search's seed works, and so does the first new one, with a tree that is twice as tall.
     path = unruly("SEEN[seed] = 1", "rate *= [1, 2][list(SEEN).index(seed)]")
     code = (tmp_path / "unruly.py").read_text().replace("years)", "years, seed)")
@@ -242,7 +243,7 @@ def test_seeds_that_fail_do_not_leave_a_lucky_loss_unremarked(unruly, tmp_path, 
 
 def test_a_dask_worker_that_lacks_the_program_stops_the_run(unruly, tmp_path, monkeypatch, stored):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setenv(placement.SINGLE_PROCESS, "1")
+    monkeypatch.setenv(tasks.SINGLE_PROCESS, "1")
     path = unruly("import distributed", "assert distributed.get_worker().name, 'no program'")
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
     with (
@@ -262,7 +263,7 @@ def test_a_resumed_run_is_checked_under_its_new_time_limit(unruly, tmp_path, mon
 
 
 def test_a_mended_plugin_may_use_the_folder_in_which_it_never_worked(unruly, tmp_path, monkeypatch):
-    monkeypatch.setenv(placement.SINGLE_PROCESS, "1")
+    monkeypatch.setenv(tasks.SINGLE_PROCESS, "1")
     with pytest.raises(InputError, match="all 20 evaluations of unruly failed"):
         run(unruly("mistyped"), tmp_path / "run", jobs=1)
     assert run(unruly("pass"), tmp_path / "run", jobs=1).ranking["failed"][0] == 0

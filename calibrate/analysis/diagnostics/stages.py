@@ -15,10 +15,10 @@ from calibrate.analysis.fit.best import Fit
 from calibrate.analysis.fit.regrowth import meeting_ages, regrow
 from calibrate.arrays import Floats
 from calibrate.experiment.execution.attempts import attempts, searches_of
-from calibrate.experiment.execution.pools import Pool
 from calibrate.experiment.execution.runner import run_jobs
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.models.sets import find_parameter
+from calibrate.workers import Pool
 
 AT_BOUND = 0.02  # As a share of the bounds.
 

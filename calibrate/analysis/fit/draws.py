@@ -12,7 +12,6 @@ from calibrate.analysis.ranking.units import units_of
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
 from calibrate.experiment.execution.attempts import digest, seed_for, tree_seed
-from calibrate.experiment.execution.pools import Pool
 from calibrate.experiment.execution.runner import Job, run_jobs
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.manifest import file_name
@@ -21,6 +20,7 @@ from calibrate.formats.tables import write_table
 from calibrate.loss.scorer import OK
 from calibrate.loss.weights import ERRORS
 from calibrate.search.refits import Refits
+from calibrate.workers import Pool
 
 DRAWS = "draws"
 DEFAULT_DRAWS, DRAW_LIMITS = 60, (4, 5000)

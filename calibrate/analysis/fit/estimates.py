@@ -13,12 +13,13 @@ from calibrate.arrays import Floats
 from calibrate.errors import InputError
 from calibrate.experiment.execution.attempts import tree_seed
 from calibrate.experiment.execution.evaluation import Request
-from calibrate.experiment.execution.pools import Pool, evaluate_all
+from calibrate.experiment.execution.tasks import score_of
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.space import Free
 from calibrate.loss.scorer import OK
 from calibrate.models.sets import find_parameter
 from calibrate.search.least_squares import NARROW, WIDE, slopes
+from calibrate.workers import Pool, map_items
 
 COLUMNS = [
     "rules",
@@ -135,7 +136,8 @@ class _Estimator:
         key = self._fit.key
         seed = tree_seed(self._run.study, key)
         request = Request(key.rules, values, self._weights, seed, wants_residuals=True)
-        return evaluate_all(self._pool, [request])[0].score.residuals
+        ((_, answer),) = map_items(self._pool, [request])
+        return score_of(answer).residuals
 
     def _nearby(self, values: list[float]) -> Floats | None:
         """The residuals, which are exactly the fit's own where only rounding tells them apart.

@@ -24,7 +24,6 @@ from calibrate.experiment.execution.attempts import (
     seed_for,
     tree_seed,
 )
-from calibrate.experiment.execution.pools import Pool
 from calibrate.experiment.execution.runner import Job, run_jobs
 from calibrate.experiment.run_folder.folder import STORE, Run
 from calibrate.experiment.run_folder.store import Key, Store
@@ -33,6 +32,7 @@ from calibrate.experiment.study import Study
 from calibrate.loss.scorer import FAILED, HEIGHT_MISSED_SHARE
 from calibrate.loss.targets import Target
 from calibrate.words import listed, plain_name
+from calibrate.workers import Pool
 
 _PURPOSE = "prediction"
 _DIGITS = 5

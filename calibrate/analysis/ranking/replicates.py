@@ -21,11 +21,12 @@ from calibrate.experiment.execution.attempts import (
 from calibrate.experiment.execution.calibration import NEW_SEEDS
 from calibrate.experiment.execution.evaluation import Request
 from calibrate.experiment.execution.repeatability import SAME_LOSS_SHARE
-from calibrate.experiment.execution.runner import evaluator_of
+from calibrate.experiment.execution.tasks import evaluator_of, score_of
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.store import Key
 from calibrate.loss.scorer import ABANDONED, FAILED, OK, Score
 from calibrate.models.registry import find_model
+from calibrate.workers import answer_item
 
 
 class Scored(NamedTuple):
@@ -159,7 +160,8 @@ def _detailed(run: Run, best: Best, checks: Sequence[Score]) -> Score:
         except InputError:
             return stored
         request = Request(job.key.rules, best.evaluation.values, job.weights, job.seed)
-        checks = [evaluator_of(run.study)([request._replace(wants_residuals=True)])[0].score]
+        answer = answer_item(evaluator_of(run.study), request._replace(wants_residuals=True))
+        checks = [score_of(answer)]
     is_same = math.isclose(checks[0].loss, stored.loss, rel_tol=SAME_LOSS_SHARE, abs_tol=1e-12)
     return checks[0]._replace(terms=stored.terms) if is_same else stored
 

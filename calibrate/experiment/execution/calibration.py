@@ -1,8 +1,7 @@
 """The stages of a run: the pilot sample, the searches, and the check of their best fits."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from calibrate.experiment.execution.attempts import (
     seed_for,
     tree_seed,
 )
-from calibrate.experiment.execution.pools import Pool
 from calibrate.experiment.execution.repeatability import (
     SAME_LOSS_SHARE,
     Fit,
@@ -25,12 +23,13 @@ from calibrate.experiment.execution.repeatability import (
     require_same_losses,
 )
 from calibrate.experiment.execution.runner import Job, run_jobs
+from calibrate.experiment.execution.tasks import evaluation_task
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.store import Key
-from calibrate.experiment.study import Study
 from calibrate.loss.scorer import FAILED, OK
 from calibrate.loss.weights import BALANCED, balanced_weights
 from calibrate.models.registry import REGISTRATIONS
+from calibrate.workers import Pool, Workers
 
 PILOT = "pilot"
 PILOT_TREES = 240
@@ -82,14 +81,14 @@ def _check(run: Run, pool: Pool, progress: bool) -> None:
     run_jobs(run, pool, more, "Growing them from new seeds", progress=progress)
 
 
-def verify_own_code(open_pool: Callable[[Study], Pool], run: Run) -> None:
+def verify_own_code(workers: Workers, run: Run) -> None:
     """Code registered from Python has no file to hash, so score a stored fit of each rule again."""
     fits: dict[str, Fit] = {}
     for job in search_jobs(run) if REGISTRATIONS else ():
         if job.key.rules not in fits and (best := run.store.best(job.key)):
             fits[job.key.rules] = job, best
     if fits:
-        with closing(open_pool(run.study)) as pool:
+        with workers.pool(evaluation_task(run.study)) as pool:
             require_same_losses(run, pool, list(fits.values()))
 
 

@@ -1,17 +1,14 @@
 """What a worker does: score parameter values against the study's targets."""
 
 import math
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from calibrate.errors import raise_outside_cause
 from calibrate.formats.parameter_sets import ParameterSet
-from calibrate.loss.scorer import FAILED, Score, Scorer
+from calibrate.loss.scorer import Score, Scorer
 from calibrate.models.registry import find_model
 
-_LONGEST_MESSAGE = 500
 # Above this, each target's loss is kept only for the best fits, or a run would take gigabytes.
 _MOST_TARGETS_KEPT = 2000
 
@@ -36,46 +33,31 @@ class Outcome(NamedTuple):
 class Evaluator:
     """All that a worker needs, sent to it once.
 
-    `set_makers` turn a combination's values into the set of an individual, and `registrations`
-    repeat there what the user has added to the models here.
+    `set_makers` turn a combination's values into the set of an individual.
     """
 
     model: str
     set_makers: Mapping[str, Callable[[Sequence[float], str, int], ParameterSet]]
     scorer: Scorer
     seeds: int
-    registrations: Sequence[Callable[[], None]]
 
-    def prepare(self) -> None:
-        for register in self.registrations:
-            register()
-
-    def __call__(self, requests: Sequence[Request]) -> list[Outcome]:
-        return [self._evaluate(request) for request in requests]
-
-    def _evaluate(self, request: Request) -> Outcome:
-        began = time.perf_counter()
+    def __call__(self, request: Request) -> Score:
         model, make_set = find_model(self.model), self.set_makers[request.rules]
-        try:
-            sets = {
-                individual: model.complete(make_set(request.values, individual, request.seed))
-                for individual in self.scorer.individuals
-            }
-            score = self.scorer.score(
-                model,
-                sets,
-                request.weights,
-                only=request.only,
-                is_held_out=request.is_held_out,
-                cutoff=request.cutoff,
-                seeds=self.seeds,
-            )
-        except (Exception, SystemExit) as error:
-            raise_outside_cause(error)  # That must not be stored as these parameters' failure.
-            message = f"{type(error).__name__}: {error}"[:_LONGEST_MESSAGE]
-            score = Score(math.inf, (), FAILED, message)
+        sets = {
+            individual: model.complete(make_set(request.values, individual, request.seed))
+            for individual in self.scorer.individuals
+        }
+        score = self.scorer.score(
+            model,
+            sets,
+            request.weights,
+            only=request.only,
+            is_held_out=request.is_held_out,
+            cutoff=request.cutoff,
+            seeds=self.seeds,
+        )
         if not request.wants_residuals:
             score = score._replace(residuals=None)
             if score.target_losses is not None and len(score.target_losses) > _MOST_TARGETS_KEPT:
                 score = score._replace(target_losses=None)
-        return Outcome(score, time.perf_counter() - began)
+        return score

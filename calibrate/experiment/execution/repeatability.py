@@ -6,13 +6,13 @@ from typing import Any
 
 from calibrate.errors import InputError, warn
 from calibrate.experiment.execution.evaluation import Request
-from calibrate.experiment.execution.pools import Pool, evaluate_all
 from calibrate.experiment.execution.runner import Job
-from calibrate.experiment.execution.supervisor import TIMED_OUT
+from calibrate.experiment.execution.tasks import score_of
 from calibrate.experiment.run_folder.events import read_events, save_events
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.store import Evaluation
 from calibrate.loss.scorer import FAILED
+from calibrate.workers import TIME_LIMIT, Pool, map_items
 
 SAME_LOSS_SHARE = 1e-6
 # Workers that share a file still get some losses right, so one or two fits would prove little.
@@ -62,6 +62,13 @@ def _not_repeated(pool: Pool, fits: Sequence[Fit]) -> list[dict[str, Any]]:
     requests = [
         Request(job.key.rules, fit.values, job.weights, job.seed, job.only) for job, fit in fits
     ]
+    answers = dict(map_items(pool, requests))
+    # A time limit that is reached shows a slower machine, and no more.
+    scores = {
+        place: score_of(answer)
+        for place, answer in answers.items()
+        if not (answer.failure and answer.failure.kind == TIME_LIMIT)
+    }
     return [
         {
             "rules": job.key.rules,
@@ -70,9 +77,9 @@ def _not_repeated(pool: Pool, fits: Sequence[Fit]) -> list[dict[str, Any]]:
             "again": None if again.status == FAILED else again.loss,
             "message": again.message,
         }
-        for (job, fit), (again, _) in zip(fits, evaluate_all(pool, requests), strict=True)
-        if not math.isclose(again.loss, fit.score.loss, rel_tol=SAME_LOSS_SHARE, abs_tol=1e-12)
-        and not again.message.startswith(TIMED_OUT)  # That shows a slower machine, and no more.
+        for place, (job, fit) in enumerate(fits)
+        if (again := scores.get(place))
+        and not math.isclose(again.loss, fit.score.loss, rel_tol=SAME_LOSS_SHARE, abs_tol=1e-12)
     ]
 
 

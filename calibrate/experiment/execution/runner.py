@@ -7,24 +7,20 @@ from dataclasses import dataclass, field
 
 from threadpoolctl import threadpool_limits
 
-from calibrate.errors import InputError
+from calibrate.errors import InputError, warn
 from calibrate.experiment.execution import replay
-from calibrate.experiment.execution.evaluation import Evaluator, Outcome, Request
-from calibrate.experiment.execution.mishaps import MishapWarner
-from calibrate.experiment.execution.pools import Pool, resubmit
+from calibrate.experiment.execution.evaluation import Outcome, Request
+from calibrate.experiment.execution.tasks import named_values, score_of
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.store import Key
-from calibrate.experiment.study import Study
 from calibrate.loss.scorer import FAILED, OK, Score
-from calibrate.models.registry import registrations
 from calibrate.progress import Bar, progress_bar
 from calibrate.search.interface import Evaluate
 from calibrate.search.stepping import Batch, Stepper
+from calibrate.workers import CRASH, TIME_LIMIT, Answer, Pool
 
-# Quick evaluations travel together, for about this long, so that messages cost little.
-_CHUNK_S = 0.06
-_LARGEST_CHUNK = 64
-_CHUNKS_PER_WORKER = 2
+# A few examples show where the trouble lies; every failure is stored with its values.
+_MOST_WARNINGS = 3
 _FAILURES_THAT_STOP = 100
 
 
@@ -75,17 +71,6 @@ class _Chunk:
     active: _Active
     numbers: list[int]
     requests: list[Request]
-    losses: int = 0
-
-
-def evaluator_of(study: Study) -> Evaluator:
-    return Evaluator(
-        study.settings.model,
-        {rules: space.set_for for rules, space in study.spaces.items()},
-        study.scorer,
-        study.settings.search.seeds,
-        registrations(),
-    )
 
 
 def run_jobs(run: Run, pool: Pool, jobs: Sequence[Job], title: str, *, progress: bool) -> None:
@@ -107,16 +92,14 @@ class _Coordinator:
         self._active: dict[int, _Active] = {}
         self._queue: deque[tuple[_Active, int, Request]] = deque()
         self._in_flight = 0
-        self._seconds = _CHUNK_S  # A running mean, for one evaluation.
         self._best: dict[str, tuple[float, str]] = {}
-        self._warn_of_mishap = MishapWarner(run.study)
+        self._warnings = 0
 
     def run(self, jobs: Sequence[Job]) -> None:
         waiting = deque(jobs)
         try:
             while waiting or self._active:
-                slots = _CHUNKS_PER_WORKER * self._pool.workers()
-                chunk_size = max(1, min(round(_CHUNK_S / self._seconds), _LARGEST_CHUNK))
+                slots, chunk_size = self._pool.slots(), self._pool.chunk_size()
                 # Searches start only as they are needed to keep the workers busy, so they finish
                 # one after another and an unfinished run holds whole ones.
                 while waiting and len(self._queue) < (slots - self._in_flight) * chunk_size:
@@ -125,8 +108,8 @@ class _Coordinator:
                     self._send(
                         min(chunk_size, math.ceil(len(self._queue) / (slots - self._in_flight)))
                     )
-                for chunk, outcomes in self._pool.collect() if self._in_flight else ():
-                    self._receive(chunk, outcomes)
+                for chunk, answers in self._pool.collect() if self._in_flight else ():
+                    self._receive(chunk, answers)
         finally:
             for active in self._active.values():
                 active.stepper.close()
@@ -219,25 +202,28 @@ class _Coordinator:
         self._pool.submit(chunk, chunk.requests)
         self._in_flight += 1
 
-    def _receive(self, chunk: _Chunk, outcomes: list[Outcome] | None) -> None:
+    def _receive(self, chunk: _Chunk, answers: list[Answer]) -> None:
         active, key = chunk.active, chunk.active.job.key
-        if outcomes is None:
-            chunk.losses += 1
-            resubmit(self._pool, chunk, chunk.requests, chunk.losses)
-            return
+        outcomes = [Outcome(score_of(answer), answer.seconds) for answer in answers]
         self._in_flight -= 1
         values = [request.values for request in chunk.requests]
         self._run.store.add(active.search, zip(chunk.numbers, values, outcomes, strict=True))
-        for number, request, (score, seconds) in zip(
-            chunk.numbers, chunk.requests, outcomes, strict=True
-        ):
-            self._warn_of_mishap(request, score)
-            self._note(active, number, score)
-            self._seconds += 0.1 * (min(max(seconds, 1e-6), _CHUNK_S) - self._seconds)
+        for number, request, answer in zip(chunk.numbers, chunk.requests, answers, strict=True):
+            if answer.failure and answer.failure.kind in (CRASH, TIME_LIMIT):
+                self._warn_of_failure(request, answer.failure.message)
+            self._note(active, number, score_of(answer))
         best = self._best.get(key.weights)
         steps = sum(number < active.job.expected for number in chunk.numbers)
         self._bar.advance(steps, f"best loss {best[0]:.4g} ({best[1]})" if best else "")
         self._advance(active)
+
+    def _warn_of_failure(self, request: Request, message: str) -> None:
+        self._warnings += 1
+        if self._warnings <= _MOST_WARNINGS:
+            warn(
+                f"{named_values(self._run.study, request.rules, request.values)} ended in "
+                f"{message}. That evaluation counts as failed, and the run goes on"
+            )
 
     def _note(self, active: _Active, number: int, score: Score) -> None:
         active.scores[number] = score

@@ -1,32 +1,31 @@
-"""Timing the evaluation that is under way, to stop or to name one that does not end."""
+"""Timing the item that is under way, to stop or to name one that does not end."""
 
 import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-
-from calibrate.experiment.execution.evaluation import Request
+from typing import Any
 
 TICK_S = 0.1
-# An evaluation is overdue once it has taken both this long and this many times the mean.
+# An item is overdue once it has taken both this long and this many times the mean.
 OVERDUE_S = 10.0
 _OVERDUE_FACTOR = 20
 _OVERDUE_WITHOUT_OTHERS_S = 30.0
 
-# Told of an overdue evaluation, its seconds so far, and the mean of the others if any has ended.
-OnOverdue = Callable[[Request, float, float | None], None]
+# Told of an overdue item, its seconds so far, and the mean of the others if any has ended.
+OnOverdue = Callable[[Any, float, float | None], None]
 
 
 @dataclass
 class Timing:
-    request: Request
+    item: Any
     seconds: float = 0.0
     compiling: bool = False
     reported: bool = False
 
 
 class Pace:
-    """How long the evaluations of a pool take."""
+    """How long the items of a pool take."""
 
     def __init__(self, on_overdue: OnOverdue) -> None:
         self._on_overdue = on_overdue
@@ -45,7 +44,7 @@ class Pace:
         )
         if timing.seconds > overdue_s and not timing.reported:
             timing.reported = True
-            self._on_overdue(timing.request, timing.seconds, mean_s)
+            self._on_overdue(timing.item, timing.seconds, mean_s)
 
 
 class Watch:

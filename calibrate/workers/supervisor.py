@@ -1,6 +1,7 @@
-"""Evaluating in a process of its own, so that a crash or a hang costs only that evaluation.
+"""Running items in a process of their own, so that a crash or a hang costs only one of them.
 
-joblib's executor cannot do this: one death breaks its whole pool, and it cannot stop one task.
+The process is a plain subprocess, because joblib's (loky's) cannot start inside a Dask worker,
+which is a daemon, and print tracebacks on SIGHUP, and on Ctrl-C while they start.
 """
 
 import math
@@ -18,14 +19,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from calibrate.experiment.execution import worker
-from calibrate.experiment.execution.evaluation import Outcome, Request
-from calibrate.experiment.execution.watch import Pace, Timing, Watch
-from calibrate.loss.scorer import FAILED, Score
+from calibrate.workers import child
+from calibrate.workers.task import CRASH, TIME_LIMIT, Answer, Failure, Parcel, Reply
+from calibrate.workers.watch import Pace, Timing, Watch
 
-CRASHED, TIMED_OUT = "a crash of the model's process", "no result within the time limit"
-
-# A worker may be killed for reasons that are not the model's, so one death proves nothing.
+# A worker may be killed for reasons that are not the item's, so one death proves nothing.
 _DEATHS_THAT_FAIL = 2
 _DEATHS_WHILE_STARTING = 3
 # A Dask worker outlives a coordinator that is killed, and should not keep its processes for good.
@@ -36,7 +34,7 @@ _QUICK_S, _SURE_SHARE = 0.002, 0.7
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _PROGRAM = (
     "import sys; parent, scratch, *sys.path = sys.argv[1:]; "
-    f"from {worker.__name__} import serve; serve(int(parent), scratch)"
+    f"from {child.__name__} import serve; serve(int(parent), scratch)"
 )
 
 
@@ -49,39 +47,41 @@ class _Died(Exception):
 
 
 class Supervisor:
-    """Evaluates like the evaluator that is `packed`, and replaces its worker whenever that dies."""
+    """Answers chunks of items, and replaces its worker whenever that dies."""
 
-    def __init__(self, packed: bytes, time_limit_s: float | None, pace: Pace) -> None:
-        self._packed, self._time_limit_s, self._pace = packed, time_limit_s or math.inf, pace
+    def __init__(self, parcel: Parcel, pace: Pace) -> None:
+        self._parcel, self._pace = parcel, pace
+        self._time_limit_s = parcel.time_limit_s or math.inf
         self._process: _Process | None = None
         self._closed, self._used_at = False, time.monotonic()
         self._in_use = threading.Lock()
         self._watch = Watch(self._tick)
 
-    def __call__(self, requests: Sequence[Request]) -> list[Outcome]:
-        outcomes: list[Outcome] = []
+    def __call__(self, items: Sequence[Any]) -> Reply:
+        answers: list[Answer] = []
+        warnings: list[str] = []
         deadly: list[int] = []
         with self._in_use:
-            while len(outcomes) < len(requests):
+            while len(answers) < len(items):
                 try:
-                    for outcome in self._evaluate(list(requests)[len(outcomes) :]):
-                        outcomes.append(outcome)
+                    for answer in self._answers(list(items[len(answers) :]), warnings):
+                        answers.append(answer)
                 except (_Died, MemoryError) as error:
                     timing, ending = self._watch.timing, self._discard()
                     ending = "out of memory" if isinstance(error, MemoryError) else ending
                     if self._closed:
                         raise WorkersStopped from None
                     seconds = timing.seconds if timing else 0.0
-                    deadly.append(len(outcomes))
+                    deadly.append(len(answers))
                     if seconds > self._time_limit_s:
-                        outcomes.append(
-                            _failed(f"{TIMED_OUT} of {self._time_limit_s:g} s", seconds)
-                        )
-                    elif deadly.count(len(outcomes)) == _DEATHS_THAT_FAIL:
-                        outcomes.append(_failed(f"{CRASHED} ({ending})", seconds))
+                        message = f"no result within the time limit of {self._time_limit_s:g} s"
+                        answers.append(Answer(None, Failure(TIME_LIMIT, message), seconds))
+                    elif deadly.count(len(answers)) == _DEATHS_THAT_FAIL:
+                        message = f"a crash of {self._parcel.name}'s process ({ending})"
+                        answers.append(Answer(None, Failure(CRASH, message), seconds))
                 finally:
                     self._watch.timing, self._used_at = None, time.monotonic()
-        return outcomes
+        return Reply(answers, warnings)
 
     def close(self) -> None:
         """Stop the worker. Any thread may call this, and a call under way then raises."""
@@ -93,17 +93,20 @@ class Supervisor:
         self._discard()
         self._in_use.release()
 
-    def _evaluate(self, requests: list[Request]) -> Iterator[Outcome]:
+    def _answers(self, items: list[Any], warnings: list[str]) -> Iterator[Answer]:
         process = self._process or self._start()
-        process.send(requests)
-        for request in requests:
-            self._watch.timing = Timing(request)
-            while isinstance(answer := process.receive(), bool):
-                self._watch.note_compiling(answer)
-            self._pace.record(answer.seconds)
-            yield answer
-            if request is requests[0] and answer.seconds < _QUICK_S:
-                time.sleep(_SURE_SHARE * answer.seconds * (len(requests) - 1))
+        process.send(items)
+        for place, item in enumerate(items):
+            self._watch.timing = Timing(item)
+            while not isinstance(message := process.receive(), Answer):
+                if isinstance(message, bool):
+                    self._watch.note_compiling(message)
+                else:
+                    warnings.append(message)
+            self._pace.record(message.seconds)
+            yield message
+            if place == 0 and message.seconds < _QUICK_S:
+                time.sleep(_SURE_SHARE * message.seconds * (len(items) - 1))
 
     def _start(self) -> "_Process":
         for _ in range(_DEATHS_WHILE_STARTING):
@@ -112,19 +115,19 @@ class Supervisor:
             process = self._process = _Process()
             try:
                 process.await_greeting()
-                process.send(self._packed)
+                process.send(self._parcel.code)
                 process.receive()
                 return process
             except _Died:
                 ending = self._discard()
-            except MemoryError:  # No values are to blame for this.
+            except MemoryError:  # No item is to blame for this.
                 self._discard()
                 ending = "out of memory"
             except BaseException:
                 self._discard()
                 raise
         raise ChildProcessError(
-            f"a worker process ended while it loaded the model ({ending}); "
+            f"a worker process ended while it loaded {self._parcel.name} ({ending}); "
             "what was stored is safe, so mend the cause and run again"
         )
 
@@ -145,10 +148,6 @@ class Supervisor:
             self._pace.check(timing)
 
 
-def _failed(message: str, seconds: float) -> Outcome:
-    return Outcome(Score(math.inf, (), FAILED, message), seconds)
-
-
 class _Process:
     """One life of a worker, with a scratch folder that ends with it."""
 
@@ -165,12 +164,12 @@ class _Process:
 
     def await_greeting(self) -> None:
         """Skip whatever Python's own start has printed."""
-        if not any(line.endswith(worker.GREETING) for line in self._popen.stdout):
+        if not any(line.endswith(child.GREETING) for line in self._popen.stdout):
             raise _Died
 
     def send(self, message: object) -> None:
         try:
-            self._popen.stdin.write(pickle.dumps(message))
+            self._popen.stdin.write(child.pickled(message))
             self._popen.stdin.flush()
         except OSError:
             raise _Died from None
@@ -188,7 +187,7 @@ class _Process:
         return self._popen.poll() is not None
 
     def kill(self) -> None:
-        worker.kill_with_descendants(self._popen.pid)
+        child.kill_with_descendants(self._popen.pid)
 
     def end(self) -> str:
         """Clear up, and say how the process ended."""

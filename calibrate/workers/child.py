@@ -1,8 +1,8 @@
 """The program of a worker process, which `supervisor.py` starts and talks to through pipes.
 
-It reads the evaluator, and then lists of requests. It answers with `GREETING`, `READY` and an
-outcome for each request, or with an error that ends the run. A bool says that compiling has
-begun or ended.
+It reads a task's code, and then lists of items. It writes `GREETING`, `READY` and an answer for
+each item, or an error that ends the work. A bool says that compiling has begun or ended, and a
+string is an InputWarning.
 """
 
 import faulthandler
@@ -14,14 +14,17 @@ import sys
 import tempfile
 import threading
 import time
+import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, BinaryIO
 
+import cloudpickle
 import psutil
 
-from calibrate.errors import InputError
+from calibrate.errors import InputError, InputWarning
 from calibrate.kernels.compiling import telling_of_compiling
-from calibrate.models.registry import find_model
+from calibrate.workers.task import answer_item
 
 GREETING = b"calibrate worker\n"
 READY = "ready"
@@ -35,26 +38,40 @@ def serve(parent: int, scratch: str) -> None:
     incoming, outgoing = _take_pipes()
 
     def send(message: Any) -> None:
-        outgoing.write(pickle.dumps(message))
+        outgoing.write(pickled(message))
         outgoing.flush()
 
     try:
         outgoing.write(GREETING)
         outgoing.flush()
-        evaluator = pickle.loads(pickle.load(incoming))
-        evaluator.prepare()
-        find_model(evaluator.model)
+        function = unpack(pickle.load(incoming))
         send(READY)
+        _pass_on_warnings(send)
         with telling_of_compiling(send):
-            while requests := _next_requests(incoming):
-                for request in requests:
-                    (outcome,) = evaluator([request])
+            while items := _next_items(incoming):
+                for item in items:
+                    answer = answer_item(function, item)
                     sys.stdout.flush()
-                    send(outcome)
+                    send(answer)
     except BaseException as error:
         with suppress(OSError):
             send(plain_error(error))
     _end(scratch)
+
+
+def unpack(code: bytes) -> Callable[[Any], Any]:
+    """Set this process up for a task, and return its function."""
+    function, set_up = pickle.loads(code)
+    for call in set_up:
+        call()
+    return function
+
+
+def pickled(message: object) -> bytes:
+    try:
+        return pickle.dumps(message)
+    except (pickle.PicklingError, AttributeError):  # The slower way also takes a script's classes.
+        return cloudpickle.dumps(message)
 
 
 def plain_error(error: BaseException) -> BaseException:
@@ -70,7 +87,7 @@ def plain_error(error: BaseException) -> BaseException:
 
 
 def kill_with_descendants(pid: int) -> None:
-    """Kill a worker and the programs that its model started."""
+    """Kill a worker and the programs that it started."""
     with suppress(psutil.Error):
         worker = psutil.Process(pid)
         # The worker goes first, or it would take its program's death for an end, and answer.
@@ -82,15 +99,27 @@ def kill_with_descendants(pid: int) -> None:
             os.killpg(pid, signal.SIGKILL)
 
 
-def _next_requests(incoming: BinaryIO) -> Any:
+def _next_items(incoming: BinaryIO) -> Any:
     try:
         return pickle.load(incoming)
     except EOFError:
         return None
 
 
+def _pass_on_warnings(send: Callable[[str], None]) -> None:
+    show_here = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, InputWarning):
+            send(str(message))
+        else:
+            show_here(message, category, *place, **more)
+
+    warnings.showwarning = show
+
+
 def _take_pipes() -> tuple[BinaryIO, BinaryIO]:
-    """Keep the pipes from the model: it reads nothing, and prints to standard error."""
+    """Keep the pipes from the task: it reads nothing, and prints to standard error."""
     pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
