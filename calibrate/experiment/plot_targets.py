@@ -15,7 +15,7 @@ from calibrate.loss.targets import BRANCH_RADIUS, Target, tree_values
 from calibrate.scan.allometry import ShootAllometry
 from calibrate.scan.pipeline import Segmentation
 from calibrate.scan.plot.cylinders import for_each_member, segment_member
-from calibrate.scan.plot.doubts import EDGE
+from calibrate.scan.plot.doubts import CUT_BY_EDGE
 from calibrate.scan.plot.member import Member
 from calibrate.scan.plot.pipeline import Plot, split_plot
 from calibrate.scan.workers import Failure, attempt, plot_workers
@@ -89,7 +89,7 @@ def _segment(member: Member, needles: str, allometry: ShootAllometry) -> Segment
 
 def _target(shared: Target, member: Member, result: Segmentation) -> Target:
     """What the edge has spoiled is left out, since it is known to be too small."""
-    spoiled = {name for doubt in member.doubts if EDGE in doubt.message for name in doubt.spoils}
+    spoiled = {name for note in member.doubts if note.code == CUT_BY_EDGE for name in note.spoils}
     spoiled |= {BRANCH_RADIUS} if member.is_cut else set()
     return replace(
         shared,

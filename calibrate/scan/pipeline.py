@@ -11,13 +11,13 @@ from calibrate import notebook
 from calibrate.arrays import Flags, Floats
 from calibrate.errors import InputError, unknown_name, warn
 from calibrate.formats.clouds import is_simulated, read_cloud
+from calibrate.notes import Note
 from calibrate.scan.allometry import DEFAULT_ALLOMETRY, ShootAllometry, clothe, repola_ratio
 from calibrate.scan.cloud.patches import Cover, cover_cloud
 from calibrate.scan.cylinders.cross_sections import measure_sections
 from calibrate.scan.cylinders.internodes import Internodes, join_stations
 from calibrate.scan.cylinders.live_crown import live_foliage_m
 from calibrate.scan.cylinders.wood import Wood, shape_wood
-from calibrate.scan.doubt import Doubt
 from calibrate.scan.geometry.grid import build_grid
 from calibrate.scan.quality.cropping import cropping_doubts
 from calibrate.scan.quality.plausibility import Findings, find_doubts
@@ -124,7 +124,7 @@ def segment_points(
         *crown_doubts,
     ]
     for doubt in doubts:
-        warn(f"{source}: {doubt.message}")
+        warn(f"{source}: {doubt.sentence}")
     quality = _quality(points, tree, cover, found, allometry, doubts)
     return Segmentation(tree, quality, *_preview(cover, stem, tracing, wood, internodes))
 
@@ -135,7 +135,7 @@ def _quality(
     cover: Cover,
     found: Findings,
     allometry: ShootAllometry,
-    doubts: list[Doubt],
+    doubts: list[Note],
 ) -> dict[str, Any]:
     explained, median_m = fit_to_cloud(points, tree)
     internodes = found.internodes
@@ -155,8 +155,8 @@ def _quality(
         "foliated_length_m": float(internodes.foliated_m.sum()),
         "allometry": allometry.origin if internodes.foliated_m.any() else None,
         "repola_ratio": repola_ratio(tree, internodes.foliated_m, allometry),
-        "warnings": [doubt.message for doubt in doubts],
-        "doubts": [{"message": message, "spoils": list(spoils)} for message, spoils in doubts],
+        "warnings": [doubt.sentence for doubt in doubts],
+        "doubts": [doubt.as_record() for doubt in doubts],
     }
 
 

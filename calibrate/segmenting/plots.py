@@ -14,8 +14,10 @@ from calibrate.errors import InputError
 from calibrate.formats.clouds.chunks import ChunkedCloud
 from calibrate.formats.clouds.labelled import labelled_writer
 from calibrate.formats.tables import as_text
+from calibrate.notes import Note
 from calibrate.report.plot_figure import save_plot_figure
 from calibrate.scan.plot.cylinders import for_each_member
+from calibrate.scan.plot.doubts import CUT_BY_EDGE
 from calibrate.scan.plot.member import Member
 from calibrate.scan.plot.pipeline import Plot, split_plot
 from calibrate.scan.workers import Failure, Workers
@@ -158,11 +160,12 @@ def _row(member: Member, outcome: dict[str, Any] | Failure) -> dict[str, Any]:
         base, row["doubtful"] = member.foot.tolist(), True
         row["error"] = outcome.message.removeprefix(f"tree {member.number}: ")
     else:
-        base, doubts = outcome["base"], outcome["quality"]["warnings"]
+        base = outcome["base"]
+        doubts = [Note.from_record(each) for each in outcome["quality"]["doubts"]]
         row |= {name: outcome["measurements"][name] for name in _MEASURED}
         row["file"] = f"{outcome['name']}.csv" if "name" in outcome else None
-        row["doubtful"] = len(doubts) > member.is_cut
-        row["doubts"] = " | ".join(doubts) or None
+        row["doubtful"] = any(doubt.code != CUT_BY_EDGE for doubt in doubts)
+        row["doubts"] = " | ".join(doubt.sentence for doubt in doubts) or None
     return row | dict(zip("xyz", base, strict=True))
 
 

@@ -66,7 +66,8 @@ def test_a_tree_whose_stem_is_hidden_is_found_by_its_one_top_and_a_tall_shrub_is
     plot, labels = split([cone, dome, soil, *trees], tmp_path)
     assert len(plot.members) == 5 and owner(labels[1]) == 0
     member = plot.members[owner(labels[0][up > 0.4]) - 1]
-    assert "may be a shrub" in member.doubts[0].message
+    assert member.doubts[0].code == "may-be-a-shrub"
+    assert "may be a shrub" in member.doubts[0].sentence
 
 
 def test_pines_that_hide_each_other_are_told_apart(tmp_path):

@@ -29,10 +29,11 @@ def assert_right(result, cones, warnings=0):
     assert len(result.quality["warnings"]) == warnings, result.quality["warnings"]
 
 
-def spoilt_by(result, words):
-    """The measurements that the one doubt with these words spoils."""
+def spoilt_by(result, code, words):
+    """The measurements that the one doubt with these words spoils. It has this code."""
     (doubt,) = (each for each in result.quality["doubts"] if words in each["message"])
-    assert set(doubt["spoils"]) <= set(MEASUREMENTS)
+    assert doubt["code"] == code and doubt["message"] in result.quality["warnings"]
+    assert set(doubt["spoils"]) <= {*MEASUREMENTS, "widest_crown_diameter_m"}
     return doubt["spoils"]
 
 
@@ -78,7 +79,7 @@ def test_flagged_noise_above_the_top_is_no_crown(tmp_path):
 def test_a_coarse_scale_is_named_where_the_wood_is_thin(tmp_path):
     sapling = sampled(bare_tree(1.6, 0.012, 6, 0.5), step_m=0.003, noise_m=0.0003)
     result = segment(saved_las(tmp_path / "a.laz", sapling, scale=0.01))
-    assert "volume_l" in spoilt_by(result, "rounded to steps of 10 mm")
+    assert "volume_l" in spoilt_by(result, "coarse-coordinates", "rounded to steps of 10 mm")
     assert_right(segment(CLOUD.round(2)), TREE)
 
 
@@ -105,7 +106,9 @@ def test_badly_registered_positions_show_as_double_bark(shift_m):
     near, far = (sampled(TREE, 0.015, seed=x, scanner=np.array([x - 6, 0, 1.5])) for x in (12, 0))
     result = segment(np.vstack([near, far + shift_m]))
     if any(shift_m):
-        assert "dbh_cm" in spoilt_by(result, f"about {100 * np.abs(shift_m).max():.0f} cm apart")
+        assert "dbh_cm" in spoilt_by(
+            result, "double-bark", f"about {100 * np.abs(shift_m).max():.0f} cm apart"
+        )
     else:
         assert_right(result, TREE)
 
@@ -136,7 +139,7 @@ def test_a_stake_is_left_out_and_named():
     stake = Cone((0.12, 0, 0), (0.12, 0, 1.6), 0.03, 0.03)
     result = segment(sampled([*sapling, stake], step_m=0.005, noise_m=0.001))
     assert_right(result, sapling, warnings=1)
-    assert "dbh_cm" in spoilt_by(result, "stake")
+    assert "dbh_cm" in spoilt_by(result, "stake-left-out", "stake")
 
 
 def test_a_neighbours_limb_is_named():
@@ -145,7 +148,7 @@ def test_a_neighbours_limb_is_named():
         Cone((2, 0, 8.35), (1, 0, 10), 0.02, 0.01),
     ]
     result = segment(sampled(TREE + limb))
-    assert "height_m" in spoilt_by(result, "neighbour's limb")
+    assert "height_m" in spoilt_by(result, "foreign-limb", "neighbour's limb")
     assert json.loads(json.dumps(result.quality))["doubts"] == result.quality["doubts"]
 
 
@@ -155,7 +158,7 @@ def test_a_buttress_grows_no_twigs():
     points = np.vstack([sampled(cones, 0.035), sampled([foot], 0.02, seed=1)])
     result = segment(with_fins(points, 0.9, 2.5))
     assert measure(result.tree)["crown_base_m"] == pytest.approx(11, abs=0.5)
-    assert "volume_l" in spoilt_by(result, "buttress")
+    assert {"volume_l", "stem_volume_l"} <= {*spoilt_by(result, "buttresses", "buttress")}
 
 
 @pytest.mark.parametrize("tip", [(2.2, 0, -0.5), (1.6, 0, 0.1)])
@@ -218,12 +221,14 @@ CUTS = {
 
 @pytest.mark.parametrize("cut", CUTS)
 def test_a_crown_cut_by_the_edge_is_doubted(cut):
-    spoils = spoilt_by(segment(CROWN[CUTS[cut]]), "edge of the cloud")
+    spoils = spoilt_by(segment(CROWN[CUTS[cut]]), "crown-cropped", "edge of the cloud")
     assert "crown_radius_m" in spoils and "dbh_cm" not in spoils
+    assert "widest_crown_diameter_m" in spoils and "stem_volume_l" not in spoils
 
 
 def test_a_cut_top_spoils_the_height_and_a_whole_crown_nothing():
-    assert "height_m" in spoilt_by(segment(CROWN[CROWN[:, 2] < 7]), "top of the cloud")
+    spoils = spoilt_by(segment(CROWN[CROWN[:, 2] < 7]), "top-cropped", "top of the cloud")
+    assert "height_m" in spoils and "stem_volume_l" in spoils
     assert not any("cuts" in message for message in segment(CROWN).quality["warnings"])
 
 
@@ -256,4 +261,6 @@ def test_a_sparse_noisy_bare_tree_gets_no_needles_without_a_warning(forest_pine)
     for noise_m in (0.005, 0.015):
         result = segment(scan_tree(bare, step_deg=0.25, noise_m=noise_m))
         has_needles = measure(result.tree)["needle_area_m2"] is not None
-        assert not has_needles or "needle_area_m2" in spoilt_by(result, "foliage")
+        assert not has_needles or "needle_area_m2" in spoilt_by(
+            result, "foliage-unclear", "foliage"
+        )

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Floats
+from calibrate.notes import Note
 from calibrate.scan.allometry import reach_m
-from calibrate.scan.doubt import NEEDLES, Doubt
 from calibrate.scan.skeleton.branches import Skeleton
+from calibrate.scan.spoils import NEEDLES
 from calibrate.scan.stem.main_stem import Stem
 
 SPARSE_STEP_M = 0.05  # With points farther apart, a shoot and its neighbours blur into one.
@@ -39,7 +40,7 @@ _FULLNESS_POWER = 6  # A few needles give much of the excess. Chosen on virtual 
 class Foliage(NamedTuple):
     fullness: Floats  # at each station: 0 on bare wood, 1 on a shoot in full needle
     sleeve_m: float  # the excess on a full shoot; 0 in a bare tree
-    doubts: list[Doubt]
+    doubts: list[Note]
 
 
 def find_foliage(skeleton: Skeleton, excess_m: Floats, stem: Stem, needles: str) -> Foliage:
@@ -50,7 +51,7 @@ def find_foliage(skeleton: Skeleton, excess_m: Floats, stem: Stem, needles: str)
     at_tip &= np.isfinite(excess_m)
     if needles == "no" or not at_tip.any():
         return Foliage(bare, 0.0, [])
-    doubts: list[Doubt] = []
+    doubts: list[Note] = []
     height_m = skeleton.centre[:, 2]  # The lower limbs may be dead.
     upper = at_tip & (height_m >= np.median(height_m[at_tip]))
     if needles == "auto":
@@ -65,7 +66,7 @@ def find_foliage(skeleton: Skeleton, excess_m: Floats, stem: Stem, needles: str)
     return Foliage(fullness, sleeve_m, doubts)
 
 
-def _judge(excess_m: float, stem: Stem) -> tuple[bool, list[Doubt]]:
+def _judge(excess_m: float, stem: Stem) -> tuple[bool, list[Note]]:
     limit_m = max(_LEAF_ON_EXCESS_M, _LEAF_ON_EXCESS_STEPS * stem.step_m)
     least_m = limit_m / _DOUBTFUL_RATIO
     limit_m = max(limit_m, float(np.hypot(_LEAF_ON_EXCESS_M, _LEAF_ON_DEVIATIONS * stem.noise_m)))
@@ -76,7 +77,8 @@ def _judge(excess_m: float, stem: Stem) -> tuple[bool, list[Doubt]]:
         f"{'some' if excess_m > limit_m else 'none'}; give --needles yes or --needles no"
     )
     is_doubtful = is_near or stem.step_m > SPARSE_STEP_M
-    return excess_m > limit_m, [Doubt(message, ("crown_base_m", *NEEDLES))] * is_doubtful
+    doubt = Note("foliage-unclear", message, spoils=("crown_base_m", *NEEDLES))
+    return excess_m > limit_m, [doubt] * is_doubtful
 
 
 def mean_along_branches(values: Floats, skeleton: Skeleton, span: int) -> Floats:

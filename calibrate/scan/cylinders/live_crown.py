@@ -3,10 +3,10 @@
 import numpy as np
 
 from calibrate.arrays import Floats
+from calibrate.notes import Note
 from calibrate.scan.allometry import limb_of, on_stubs
 from calibrate.scan.cylinders.foliage import SPARSE_STEP_M
 from calibrate.scan.cylinders.internodes import Internodes
-from calibrate.scan.doubt import Doubt
 from calibrate.scan.skeleton.branches import Tracing
 from calibrate.scan.stem.main_stem import Stem
 from calibrate.tree.measurements import height_m
@@ -28,7 +28,7 @@ _NOTABLE_SHARE = 0.05  # of the height; a crown base that is uncertain by less i
 
 def live_foliage_m(
     internodes: Internodes, tracing: Tracing, spacings_m: Floats, sleeve_m: float, stem: Stem
-) -> tuple[Floats, list[Doubt]]:
+) -> tuple[Floats, list[Note]]:
     """The foliated length of each cylinder, without that on stubs and below the live crown.
 
     `spacings_m` are those of the patches, and `sleeve_m` is the depth of the needles on a shoot.
@@ -61,15 +61,16 @@ def live_foliage_m(
             f"{limbs_named} may be dead, but the cloud is too sparse to show it, so they count "
             "as crown; a denser scan would give the base of the live crown"
         )
-        return foliated_m, [Doubt(message, ("crown_base_m",))] * is_notable
+        doubt = Note("dead-limbs-in-crown", message, spoils=("crown_base_m",))
+        return foliated_m, [doubt] * is_notable
     is_unsure = bool(needles_m[is_below].sum() > _UNSURE_SHARE * length_m[is_below].sum())
     message = (
         f"{limbs_named} were taken for dead, but in this cloud their twigs look much like "
         "needles; check the crown base in the picture"
     )
     rises_m = np.where(limb > 0, tree.start[limb, 2], tree.end[:, 2]) - tree.start[0, 2]
-    doubts = [Doubt(message, ("crown_base_m",))] * (is_notable and is_unsure)
-    return foliated_m * (rises_m >= base_m), doubts
+    doubt = Note("crown-base-unclear", message, spoils=("crown_base_m",))
+    return foliated_m * (rises_m >= base_m), [doubt] * (is_notable and is_unsure)
 
 
 def _crown_base_m(

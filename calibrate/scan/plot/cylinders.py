@@ -26,10 +26,8 @@ def segment_member(
         points, needles=needles, allometry=allometry, source=source, base_z_m=base_z_m
     )
     signs = member.doubts + doubts.of_thickness(dbh_cm(result.tree), member.stem_radius_m)
-    result.quality["warnings"][:0] = [doubt.message for doubt in signs]
-    result.quality["doubts"][:0] = [
-        {"message": doubt.message, "spoils": list(doubt.spoils)} for doubt in signs
-    ]
+    result.quality["warnings"][:0] = [doubt.sentence for doubt in signs]
+    result.quality["doubts"][:0] = [doubt.as_record() for doubt in signs]
     return result
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.scan.doubt import Doubt
+from calibrate.notes import Note
 
 
 class Member(NamedTuple):
@@ -18,7 +18,7 @@ class Member(NamedTuple):
     is_on_ground: bool  # whether the foot's z is that of ground which was seen
     stem_radius_m: float | None
     is_cut: bool
-    doubts: list[Doubt]
+    doubts: list[Note]
 
     def read(self) -> Floats:
         """Its points, in an order that does not depend on that of the plot's."""

@@ -14,8 +14,8 @@ import numpy as np
 from calibrate.arrays import Floats, Integers
 from calibrate.errors import InputError, warn
 from calibrate.formats.clouds.chunks import NO_LABELS, Chunk, ChunkedCloud
+from calibrate.notes import Note
 from calibrate.scan.cloud.patches import some_returns
-from calibrate.scan.doubt import Doubt
 from calibrate.scan.plot import doubts
 from calibrate.scan.plot.member import Member
 from calibrate.scan.plot.outline import cut_parts, outline_of, stand_area_m2
@@ -50,8 +50,12 @@ class Plot:
     ground: str
     area_m2: float | None
     area_from: str
-    warnings: list[str]
+    notes: list[Note]
     preview: Preview = field(repr=False)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [note.sentence for note in self.notes]
 
     @property
     def density_per_ha(self) -> float | None:
@@ -66,11 +70,11 @@ def split_plot(
     """Find the trees, or take them from the cloud's labels, and put their points in `scratch`."""
     numbers: set[int] = set()
     voxels = _thinned(cloud, numbers)
-    split, ground = None, "not looked for, since the cloud is labelled"
+    split, has_ground = None, False
     if not numbers:
         if cloud.column:
             warn(f"{cloud.name}: no point has a tree in '{cloud.column}', so the trees were sought")
-        voxels, split, ground = _found(cloud, voxels)
+        voxels, split, has_ground = _found(cloud, voxels)
     tree = split.tree if split else np.zeros(len(voxels.keys), np.int32)
     counts: dict[int, int] = {}
     for chunk in cloud.chunks():
@@ -82,7 +86,7 @@ def split_plot(
             np.maximum.at(tree, rows[rows >= 0], labels[rows >= 0])
         on_labelled(chunk, labels)
         _deal(chunk.points, np.where(rows < 0, 0, labels), scratch, counts)
-    return _described(cloud, voxels, tree, split, ground, scratch, counts)
+    return _described(cloud, voxels, tree, split, has_ground, scratch, counts)
 
 
 def _thinned(cloud: ChunkedCloud, numbers: set[int]) -> Voxels:
@@ -130,7 +134,8 @@ def _too_wide(source: str) -> InputError:
     )
 
 
-def _found(cloud: ChunkedCloud, voxels: Voxels) -> tuple[Voxels, Split, str]:
+def _found(cloud: ChunkedCloud, voxels: Voxels) -> tuple[Voxels, Split, bool]:
+    """The voxels that were split, which may be finer; their trees; and whether ground shows."""
     terrain = find_terrain(voxels.centres)
     tall_m = stand_height_m(voxels.centres[:, 2] - terrain.level_m(voxels.centres))
     side_m = max(round(tall_m / _YOUNG_STAND_VOXELS, 2), _FINEST_SIDE_M)
@@ -145,7 +150,7 @@ def _found(cloud: ChunkedCloud, voxels: Voxels) -> tuple[Voxels, Split, str]:
             f"{voxels.counts.sum() / area_m2:,.0f} points to the square metre. An airborne scan "
             "does not show the stems; give a scan from the ground, with z up, and check --units"
         )
-    return voxels, split, "found" if terrain.is_seen else "removed before"
+    return voxels, split, terrain.is_seen
 
 
 def _deal(points: Floats, labels: Integers, scratch: Path, counts: dict[int, int]) -> None:
@@ -168,7 +173,7 @@ def _described(
     voxels: Voxels,
     tree: Integers,
     split: Split | None,
-    ground: str,
+    has_ground: bool,
     scratch: Path,
     counts: dict[int, int],
 ) -> Plot:
@@ -181,28 +186,31 @@ def _described(
         else:  # A labelled scrap may share all its voxels with another tree.
             centres = np.fromfile(file).reshape(-1, 3) - voxels.origin
         is_cut, is_topped = cut_parts(outline, centres)
-        signs: list[Doubt] = [doubts.cut_by_edge(is_topped)] * is_cut
+        signs: list[Note] = [doubts.cut_by_edge(is_topped)] * is_cut
         if split:
             stem = split.stems[number - 1]
             foot, radius_m = stem.foot, stem.radius_m if stem.is_clear else None
             signs += doubts.of_sharing(stem, split.contact_share[number - 1])
         else:
             foot = np.median(centres[centres[:, 2] < centres[:, 2].min() + _FOOT_M], axis=0)
-        place = foot + voxels.origin, float(centres[:, 2].max() - foot[2]), ground == "found"
+        place = foot + voxels.origin, float(centres[:, 2].max() - foot[2]), has_ground
         members.append(Member(number, file, count, *place, radius_m, is_cut, signs))
     feet = np.array([member.foot for member in members]).reshape(-1, 3)
     area_m2, area_from = stand_area_m2(outline, feet, any(member.is_cut for member in members))
-    warnings = []
+    notes = []
     if split and split.unclaimed_share > _UNCLAIMED_SHARE:
-        warnings.append(
+        sentence = (
             f"{split.unclaimed_share:.0%} of the canopy is joined to no stem, so trees are missing "
             "and the density is too low; look for grey crowns on the map, and crop the cloud to "
             "where the stems were scanned"
         )
-        warn(f"{cloud.name}: {warnings[-1]}")
+        notes.append(Note("canopy-without-stems", sentence))
+        warn(f"{cloud.name}: {sentence}")
     shown = np.random.default_rng(0).random(len(tree)) < _PREVIEW_VOXELS / len(tree)
     preview = Preview(voxels.centres[shown] + voxels.origin, tree[shown])
     points = int(voxels.counts.sum())
+    ground = "found" if has_ground else "removed before"
+    ground = ground if split else "not looked for, since the cloud is labelled"
     return Plot(
-        members, points, not split, voxels.side_m, ground, area_m2, area_from, warnings, preview
+        members, points, not split, voxels.side_m, ground, area_m2, area_from, notes, preview
     )

@@ -7,8 +7,9 @@ the cut as just inside it, and touches it in many places.
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.scan.doubt import BRANCHES, Doubt
+from calibrate.notes import Note
 from calibrate.scan.geometry.graphs import groups_of_cells
+from calibrate.scan.spoils import BRANCHES, TOP
 
 _POINT_LIMIT = 20_000
 _DIRECTIONS = 48
@@ -23,7 +24,7 @@ _SHEET_PLACES = 40  # unless they have so many places that they are a sheet.
 _FEWEST_PLACES_ROUND = 25  # A circle has more room for tips to touch it by chance.
 
 
-def cropping_doubts(crown: Floats, stem_top: Floats) -> list[Doubt]:
+def cropping_doubts(crown: Floats, stem_top: Floats) -> list[Note]:
     """`crown` are the patches of the branches."""
     if len(crown) < _FEWEST_PLACES:
         return []
@@ -36,10 +37,10 @@ def cropping_doubts(crown: Floats, stem_top: Floats) -> list[Doubt]:
             f"the edge of the cloud cuts the crown, {min(cuts_m):.1f} m from the stem, so its "
             "width, branches and needles are too small; cut the tree out with a wider margin"
         )
-        doubts.append(Doubt(message, BRANCHES))
+        doubts.append(Note("crown-cropped", message, spoils=BRANCHES))
     if _is_cut(crown, crown[:, 2].max() - crown[:, 2], _FEWEST_PLACES):
         message = "the top of the cloud cuts the crown, so the tree is taller; keep its whole top"
-        doubts.append(Doubt(message, ("height_m", *BRANCHES)))
+        doubts.append(Note("top-cropped", message, spoils=(*TOP, *BRANCHES)))
     return doubts
 
 

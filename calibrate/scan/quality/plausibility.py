@@ -6,13 +6,14 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.kernels.compiling import kernel
+from calibrate.notes import Note
 from calibrate.scan.allometry import starts_limb
 from calibrate.scan.cylinders.foliage import SPARSE_STEP_M, mean_along_branches
 from calibrate.scan.cylinders.internodes import Internodes
 from calibrate.scan.cylinders.wood import Wood
-from calibrate.scan.doubt import BRANCHES, CROWN, EVERYTHING, NEEDLES, THICKNESS, Doubt
 from calibrate.scan.quality.residuals import residuals_m
 from calibrate.scan.skeleton.branches import Skeleton
+from calibrate.scan.spoils import CROWN, EVERYTHING, NEEDLES, THICKNESS, TOP, TWIGS
 from calibrate.scan.stem.candidates import STAKE_HEIGHTS_M
 from calibrate.scan.stem.main_stem import Stem
 from calibrate.tree.measurements import height_m, subtree_totals
@@ -58,7 +59,7 @@ class Findings(NamedTuple):
     rounding_m: float  # the step in which the coordinates were stored
 
 
-def find_doubts(found: Findings) -> list[Doubt]:
+def find_doubts(found: Findings) -> list[Note]:
     """The gravest come first."""
     found = found._replace(standing=found.standing[:: len(found.standing) // _POINT_LIMIT + 1])
     checks = (
@@ -81,19 +82,20 @@ def find_doubts(found: Findings) -> list[Doubt]:
     return [doubt for check in checks if (doubt := check(found))]
 
 
-def _lies_on_its_side(found: Findings) -> Doubt | None:
+def _lies_on_its_side(found: Findings) -> Note | None:
     extent_m = np.ptp(np.quantile(found.standing, _BULK, axis=0), axis=0)
     longest = int(np.argmax(extent_m))
     if longest == 2 or extent_m[longest] <= _LYING * np.median(extent_m):
         return None
-    return Doubt(
+    return Note(
+        "lies-on-its-side",
         f"the cloud is much longer along {'xyz'[longest]} than it is tall or wide; "
         "if its stem lies that way, turn the cloud so that z points up",
-        EVERYTHING,
+        spoils=EVERYTHING,
     )
 
 
-def _is_all_on_one_limb(found: Findings) -> Doubt | None:
+def _is_all_on_one_limb(found: Findings) -> Note | None:
     tree = found.internodes.tree
     # A forked tree may have most of its crown on the second leader, which is as thick as a stem.
     is_thin = tree.radius_m < _LEADER_SHARE * tree.radius_m[0]
@@ -103,7 +105,7 @@ def _is_all_on_one_limb(found: Findings) -> Doubt | None:
     if limbs_m.max(initial=0) <= _ONE_LIMB_SHARE * tree.length_m.sum():
         return None
     message = f"nearly all of the tree is on one limb of what was taken for the stem; {_NO_STEM}"
-    return Doubt(message, EVERYTHING)
+    return Note("all-on-one-limb", message, spoils=EVERYTHING)
 
 
 def _stem_radius_m(found: Findings, share: float) -> float:
@@ -112,7 +114,7 @@ def _stem_radius_m(found: Findings, share: float) -> float:
     return float(np.interp(share * height_m(tree), along_m, tree.radius_m[tree.order == 1]))
 
 
-def _stem_is_too_thin(found: Findings) -> Doubt | None:
+def _stem_is_too_thin(found: Findings) -> Note | None:
     tree, wood = found.internodes.tree, found.wood
     is_outgrown = wood.solid & (wood.seen_m > _OUTGROWN_RATIO * wood.radius_m[0])
     is_weak = _stem_radius_m(found, _BUTT_SHARE) < _LEAST_PIPE_M * np.sqrt(tree.length_m.sum())
@@ -120,50 +122,65 @@ def _stem_is_too_thin(found: Findings) -> Doubt | None:
     if not is_weak and outgrown_m <= _OUTGROWN_SHARE * height_m(tree):
         return None
     message = f"what was taken for the stem is too thin for the branches it bears; {_NO_STEM}"
-    return Doubt(message, EVERYTHING)
+    return Note("stem-too-thin", message, spoils=EVERYTHING)
 
 
-def _stem_ends_low(found: Findings) -> Doubt | None:
+def _stem_ends_low(found: Findings) -> Note | None:
     if _stem_radius_m(found, _BOLE_SHARE) >= _LEAST_BOLE_SHARE * _stem_radius_m(found, _BUTT_SHARE):
         return None
-    return Doubt(f"the stem all but ends in the lowest third; {_NO_STEM}", EVERYTHING)
+    return Note(
+        "stem-ends-low", f"the stem all but ends in the lowest third; {_NO_STEM}", spoils=EVERYTHING
+    )
 
 
-def _stem_hardly_shows(found: Findings) -> Doubt | None:
+def _stem_hardly_shows(found: Findings) -> Note | None:
     skeleton = found.skeleton
     seen_m = skeleton.length_m[(skeleton.branch == 0) & skeleton.hollow & ~skeleton.bridged].sum()
     if seen_m >= _LEAST_SEEN_SHARE * height_m(found.internodes.tree):
         return None
-    return Doubt(f"bark shows on only {seen_m:.1f} m of the stem; {_NO_STEM}", EVERYTHING)
+    return Note(
+        "stem-hardly-shows",
+        f"bark shows on only {seen_m:.1f} m of the stem; {_NO_STEM}",
+        spoils=EVERYTHING,
+    )
 
 
-def _hangs_below_its_base(found: Findings) -> Doubt | None:
+def _hangs_below_its_base(found: Findings) -> Note | None:
     share = (found.standing[:, 2] < found.stem.centre[0, 2] - found.stem.step_m).mean()
     if share <= _BELOW_BASE_SHARE:
         return None
-    return Doubt(f"{share:.0%} of the tree is below its stem base; {_NO_STEM}", EVERYTHING)
+    return Note(
+        "hangs-below-base",
+        f"{share:.0%} of the tree is below its stem base; {_NO_STEM}",
+        spoils=EVERYTHING,
+    )
 
 
-def _is_too_tall(found: Findings) -> Doubt | None:
+def _is_too_tall(found: Findings) -> Note | None:
     if (tall_m := height_m(found.internodes.tree)) <= _TALLEST_LIKELY_M:
         return None
-    return Doubt(f"the tree is {tall_m:.0f} m tall; if it is not, give --units", EVERYTHING)
+    return Note(
+        "too-tall",
+        f"the tree is {tall_m:.0f} m tall; if it is not, give --units",
+        spoils=EVERYTHING,
+    )
 
 
-def _is_stored_too_coarsely(found: Findings) -> Doubt | None:
+def _is_stored_too_coarsely(found: Findings) -> Note | None:
     tree = found.internodes.tree
     typical_m = float(np.average(tree.radius_m, weights=tree.radius_m**2 * tree.length_m))
     if found.rounding_m <= max(_COARSE_SHARE * typical_m, _FINE_STEPS_M):
         return None
-    return Doubt(
+    return Note(
+        "coarse-coordinates",
         f"the coordinates are rounded to steps of {1000 * found.rounding_m:.0f} mm, which is too "
         f"coarse for wood about {2000 * typical_m:.0f} mm thick; export the cloud with a finer "
         "scale or more decimals",
-        (*THICKNESS, *NEEDLES),
+        spoils=(*THICKNESS, *NEEDLES),
     )
 
 
-def _stem_is_a_pole(found: Findings) -> Doubt | None:
+def _stem_is_a_pole(found: Findings) -> Note | None:
     """A stake that hides the stem beside it is as thick at its blunt top as at its foot."""
     on_stem = found.skeleton.branch == 0
     radius_m, height = found.wood.radius_m[on_stem], found.skeleton.centre[on_stem, 2]
@@ -174,14 +191,15 @@ def _stem_is_a_pole(found: Findings) -> Doubt | None:
     is_slender = pole_m > 2 * _BLUNT_RADII * radius_m[0]
     if not (is_blunt and is_slender and STAKE_HEIGHTS_M[0] < pole_m < STAKE_HEIGHTS_M[1]):
         return None
-    return Doubt(
+    return Note(
+        "stem-is-a-pole",
         f"the stem is a pole of even thickness that ends bluntly at {pole_m:.1f} m; if that is a "
         "stake or a tree guard, cut it from the cloud",
-        THICKNESS,
+        spoils=THICKNESS,
     )
 
 
-def _has_a_foreign_limb(found: Findings) -> Doubt | None:
+def _has_a_foreign_limb(found: Findings) -> Note | None:
     skeleton, wood = found.skeleton, found.wood
     if found.stem.step_m > SPARSE_STEP_M:  # Paths then often hop between the tree's own limbs.
         return None
@@ -195,10 +213,11 @@ def _has_a_foreign_limb(found: Findings) -> Doubt | None:
     if foreign_m.max() <= _THICKENING_LENGTH_M:
         return None
     at_m = skeleton.centre[np.argmax(foreign_m), 2] - skeleton.centre[0, 2]
-    return Doubt(
+    return Note(
+        "foreign-limb",
         f"beyond a gap at a height of {at_m:.1f} m, wood grows thicker away from the stem, so it "
         "may be a neighbour's limb; check the picture, and cut it from the cloud",
-        ("height_m", *CROWN),
+        spoils=("height_m", *CROWN),
     )
 
 
@@ -220,57 +239,62 @@ def _since_last_gap(
     return narrowest_m, gap
 
 
-def _leaves_much_out(found: Findings) -> Doubt | None:
+def _leaves_much_out(found: Findings) -> Note | None:
     if found.unreached_share <= _UNREACHED_SHARE:
         return None
-    return Doubt(
+    return Note(
+        "much-left-out",
         f"{found.unreached_share:.0%} of what stands above the ground is not joined to the stem "
         "and was left out; cut other plants from the cloud, and check that the stem is in it",
-        ("height_m", *CROWN),
+        spoils=(*TOP, *CROWN),
     )
 
 
-def _misses_the_cloud(found: Findings) -> Doubt | None:
+def _misses_the_cloud(found: Findings) -> Note | None:
     reach_m = _NEAR_STEPS * found.stem.step_m
     share = np.isfinite(residuals_m(found.standing, found.internodes.tree, reach_m)).mean()
     if share + found.unreached_share >= _LEAST_NEAR_SHARE:
         return None
-    return Doubt(
+    return Note(
+        "cylinders-miss-cloud",
         f"only {share:.0%} of what stands above the ground is near a cylinder; "
         "check in the picture that the cloud is a tree",
-        EVERYTHING,
+        spoils=EVERYTHING,
     )
 
 
-def _falls_short_of_the_top(found: Findings) -> Doubt | None:
+def _falls_short_of_the_top(found: Findings) -> Note | None:
     top_m = np.quantile(found.standing[:, 2], _BULK[1]) - found.stem.centre[0, 2]
     share = height_m(found.internodes.tree) / max(top_m, found.stem.step_m)
     if share >= _LEAST_TOP_SHARE:
         return None
-    return Doubt(
+    return Note(
+        "short-of-the-top",
         f"the tree reaches only {share:.0%} of the cloud's height; "
         "check the picture for a gap in the stem or a taller neighbour",
-        ("height_m", *CROWN),
+        spoils=(*TOP, *CROWN),
     )
 
 
-def _stem_is_unseen(found: Findings) -> Doubt | None:
+def _stem_is_unseen(found: Findings) -> Note | None:
     unseen_m = found.internodes.longest_unseen_m
     if unseen_m <= _UNSEEN_STEM_SHARE * height_m(found.internodes.tree):
         return None
-    return Doubt(
+    return Note(
+        "stem-unseen",
         f"{unseen_m:.1f} m of the stem is drawn in one stretch where the cloud has no points; "
         "check in the picture that the stem goes on there",
-        ("volume_l", "length_share"),
+        spoils=("volume_l", "stem_volume_l", "length_share"),
     )
 
 
-def _is_much_bridged(found: Findings) -> Doubt | None:
+def _is_much_bridged(found: Findings) -> Note | None:
     share = found.internodes.bridged_m / found.internodes.tree.length_m.sum()
     if share <= _BRIDGED_SHARE:
         return None
-    return Doubt(
+    return Note(
+        "much-bridged",
         f"{share:.0%} of the branch length crosses gaps in the cloud, "
         "so its orders and needles are uncertain; a denser scan would mend that",
-        BRANCHES[1:],
+        spoils=TWIGS,
     )

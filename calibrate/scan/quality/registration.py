@@ -8,9 +8,10 @@ import numpy as np
 
 from calibrate.arrays import Floats
 from calibrate.kernels.compiling import kernel
-from calibrate.scan.doubt import NEEDLES, THICKNESS, Doubt
+from calibrate.notes import Note
 from calibrate.scan.geometry.cylinder_fitting import add_equation, solve
 from calibrate.scan.geometry.grid import Grid
+from calibrate.scan.spoils import NEEDLES, THICKNESS
 from calibrate.scan.stem.girth import cross_section
 from calibrate.scan.stem.main_stem import Stem
 
@@ -48,7 +49,7 @@ class _Double(NamedTuple):
     beats_oval: bool
 
 
-def double_bark_doubts(sample: Grid, stem: Stem) -> list[Doubt]:
+def double_bark_doubts(sample: Grid, stem: Stem) -> list[Note]:
     """Warn if the stem's sections are two circles, shifted alike all the way up."""
     last = len(stem.centre) - 1
     span = stem.centre[last // 2 + 1] - stem.centre[0]
@@ -70,7 +71,7 @@ def double_bark_doubts(sample: Grid, stem: Stem) -> list[Doubt]:
         f"the bark shows twice, about {100 * shift_m:.0f} cm apart, so the scanner positions "
         "are badly registered and the diameters are wrong; register the scans again"
     )
-    return [Doubt(message, (*THICKNESS, *NEEDLES, "length_share"))]
+    return [Note("double-bark", message, spoils=(*THICKNESS, *NEEDLES, "length_share"))]
 
 
 def _agreeing(doubles: list[_Double]) -> list[_Double]:

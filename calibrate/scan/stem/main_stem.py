@@ -6,11 +6,12 @@ import numpy as np
 
 from calibrate.arrays import Flags, Floats
 from calibrate.errors import InputError
+from calibrate.notes import Note
 from calibrate.scan.cloud.ground import Ground, find_ground, height_above
 from calibrate.scan.cloud.patches import FEWEST_POINTS, Cover, are_strays
-from calibrate.scan.doubt import THICKNESS, Doubt
 from calibrate.scan.geometry.cylinder_fitting import BARK_BANDS, band_m
 from calibrate.scan.geometry.grid import Grid, build_grid, nearest_cylinders
+from calibrate.scan.spoils import THICKNESS
 from calibrate.scan.stem.candidates import is_limb, is_stake, main_track, refuse_plot
 from calibrate.scan.stem.clutter import without_clutter
 from calibrate.scan.stem.girth import measure_girths
@@ -66,7 +67,7 @@ class Stem(NamedTuple):
     standing: Flags  # the patches that are clear of the ground, and are no undergrowth
     removed: Flags  # the others, but for those on the foot of the stem
     on_limbs: Flags  # the patches on other leaders and on thick, upright limbs
-    doubts: list[Doubt]
+    doubts: list[Note]
 
 
 def find_stem(cover: Cover, sample: Grid, source: str, base_z_m: float | None = None) -> Stem:
@@ -89,7 +90,7 @@ def find_stem(cover: Cover, sample: Grid, source: str, base_z_m: float | None = 
     else:
         (track, ground), noise_m = _column(cover, source), 0.0
         message = "too few points lie on the stem to fit it, so DBH and volume are guesses"
-        doubts.append(Doubt(message, THICKNESS))
+        doubts.append(Note("stem-not-fitted", message, spoils=THICKNESS))
     base = _base(cover, track, ground)
     if base_z_m is not None and base[2] > base_z_m + _HIDDEN_FOOT_M:
         base = base + track.axis[0] * (base_z_m - base[2]) / track.axis[0, 2]
@@ -150,13 +151,14 @@ def _on_stake(cover: Cover, stake: Track, noise_m: float) -> Flags:
     return within & (along_m < _BREAK_SPACINGS * cover.spacing_m + radius_m)
 
 
-def _stake_doubt(stake: Track, base: Floats) -> Doubt:
+def _stake_doubt(stake: Track, base: Floats) -> Note:
     apart = stake.centre[-1] - base
-    return Doubt(
+    return Note(
+        "stake-left-out",
         f"a pole {apart[2]:.1f} m tall and {200 * np.median(stake.radius_m):.1f} cm thick stands "
         f"{np.hypot(*apart[:2]):.2f} m from the stem; it was taken for a stake and left out, "
         "so check in the picture that it is not part of the tree",
-        THICKNESS,
+        spoils=THICKNESS,
     )
 
 

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
+from calibrate.notes import Note
 from calibrate.scan.cloud.ground import Ground, height_above
 from calibrate.scan.cloud.patches import Cover
-from calibrate.scan.doubt import CROWN, THICKNESS, Doubt
 from calibrate.scan.geometry.cylinder_fitting import OUTER_BANDS, band_m
 from calibrate.scan.geometry.graphs import groups_of_cells
 from calibrate.scan.geometry.neighbours import nearest_neighbours
+from calibrate.scan.spoils import CROWN, THICKNESS
 from calibrate.scan.stem.tracks import Track
 
 # Whatever is this near the ground goes with it: a share of the tree's height, within limits.
@@ -54,7 +55,7 @@ class _Surroundings(NamedTuple):
 
 def find_undergrowth(
     cover: Cover, stem: Track, base: Floats, ground: Ground | None, noise_m: float
-) -> tuple[Flags, Flags, list[Doubt]]:
+) -> tuple[Flags, Flags, list[Note]]:
     """Return which patches are left standing, which are on the lower stem, and the doubts."""
     patches = cover.patches
     tall_m = float(patches[:, 2].max() - base[2])
@@ -166,7 +167,7 @@ def _is_under_bare_bole(near: _Surroundings, members: Integers, crown_m: Floats)
     return bool((stop - first) / bole_m < _BARE_SHARE * own_per_m)
 
 
-def _buttress_doubts(normals: Floats, height_m: Floats) -> list[Doubt]:
+def _buttress_doubts(normals: Floats, height_m: Floats) -> list[Note]:
     """Of what was removed from the stem's foot, plants face every way and a buttress sideways."""
     if len(normals) < _FEWEST_ON_BUTTRESS or (abs(normals[:, 2]) < _UPRIGHT_NORMAL).mean() < _SHEET:
         return []
@@ -174,14 +175,15 @@ def _buttress_doubts(normals: Floats, height_m: Floats) -> list[Doubt]:
         f"the stem has buttresses up to {height_m.max():.1f} m, which cylinders cannot follow; "
         "they were left out, so the volume is too low and the diameter there is that of the core"
     )
-    return [Doubt(message, THICKNESS)]
+    return [Note("buttresses", message, spoils=THICKNESS)]
 
 
-def _tangle_doubts(near: _Surroundings, kept: Flags) -> list[Doubt]:
+def _tangle_doubts(near: _Surroundings, kept: Flags) -> list[Note]:
     foot = near.places[kept & (near.height_m < near.rooted_m), :2]
     area_m2 = len(np.unique(np.floor(foot / near.side_m) @ [2**20, 1])) * near.side_m**2
     message = (
         f"the crown meets the ground or the plants on it over {area_m2:.1f} m2, where "
         "undergrowth cannot be told from limbs; check the picture, and cut other plants away"
     )
-    return [Doubt(message, CROWN)] if area_m2 > _BROAD_FOOT_M2 else []
+    doubt = Note("crown-meets-undergrowth", message, spoils=CROWN)
+    return [doubt] if area_m2 > _BROAD_FOOT_M2 else []
