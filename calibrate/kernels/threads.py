@@ -16,7 +16,7 @@ _PARTS_A_THREAD = 8  # Items differ in cost.
 
 def in_parts(work: Callable[[int, int], Result], count: int) -> list[Result]:
     """`work(first, stop)` over consecutive ranges. It must not depend on where they are cut."""
-    # joblib lowers this in its workers, so that several scans do not crowd each other.
+    # This is lower in worker processes, so that several scans do not crowd each other.
     threads = min(numba.config.NUMBA_NUM_THREADS, _MOST_THREADS)
     if threads == 1:
         return [work(0, count)]

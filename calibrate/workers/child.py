@@ -6,6 +6,7 @@ string is an InputWarning.
 """
 
 import faulthandler
+import io
 import os
 import pickle
 import shutil
@@ -123,6 +124,8 @@ def _take_pipes() -> tuple[BinaryIO, BinaryIO]:
     pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A Windows code page lacks some characters.
+        sys.stdout.reconfigure(errors="replace")
     return pipes
 
 

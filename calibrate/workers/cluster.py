@@ -37,6 +37,7 @@ except ImportError:
 
 CONNECT_TIMEOUT_S = 4
 _CENSUS_INTERVAL_S = 2.0
+_QUIET_S = 3.0  # After so long without an answer, we ask whether workers are paused.
 _MOST_LOSSES = 5  # Workers come and go, but a chunk that is lost so often is what ends them.
 _unpacking = threading.Lock()
 
@@ -46,7 +47,7 @@ def connect(address: str) -> Iterator[Any]:
     """Reach the scheduler and check its workers."""
 
     def identify(dask_worker: Any) -> tuple[str, str]:
-        # Nested, so that it travels whole and also runs where the package is missing.
+        # Nested, so that it is sent whole and also runs where the package is missing.
         try:
             from calibrate.version import package_version
         except ImportError:
@@ -150,6 +151,7 @@ class Cluster(Pool):
         self._proven: set[str] = set()  # The workers on which the function has worked.
         self._done: SimpleQueue[Any] = SimpleQueue()
         self._threads, self._counted_at, self._sent = 1, -_CENSUS_INTERVAL_S, 0
+        self._quiet_since, self._told_of_pause = time.monotonic(), False
         client.subscribe_topic(
             self._name, lambda event: self._warn_overdue(*pickle.loads(event[1]))
         )
@@ -174,7 +176,7 @@ class Cluster(Pool):
     def close(self) -> None:
         self._chunks.clear()
         if self._client.status == "running":
-            with suppress(OSError):
+            with suppress(OSError, ValueError):  # The second is raised if it was closed before.
                 self._client.unregister_worker_plugin(self._name)
 
     def _replies(self) -> list[tuple[Any, Reply]]:
@@ -184,6 +186,10 @@ class Cluster(Pool):
             self._start(self._unsent)
             self._unsent = []
         done = take_all(self._done)
+        if done:
+            self._quiet_since = time.monotonic()
+        elif not self._told_of_pause and time.monotonic() - self._quiet_since > _QUIET_S:
+            self._warn_if_paused()
         good, results = [future for future in done if future.status == "finished"], []
         with suppress(distributed.KilledWorker, distributed.CancelledError):
             results = self._client.gather(good)  # One round trip fetches them all.
@@ -197,6 +203,20 @@ class Cluster(Pool):
             for chunk, (worker, reply) in zip(chunks, results, strict=True)
             if self._stands(chunk, worker, reply)
         ]
+
+    def _warn_if_paused(self) -> None:
+        """Dask pauses a worker that nears its limit of memory, and tells only that worker's log."""
+        self._quiet_since = time.monotonic()
+        # Not `scheduler_info`, which in some versions lists only five workers.
+        workers = self._client.sync(self._client.scheduler.identity)["workers"].values()
+        if paused := [each for each in workers if each["status"] == "paused"]:
+            self._told_of_pause = True
+            limit_mib = min(each["memory_limit"] or 0 for each in paused) / 2**20
+            warn(
+                f"Dask has paused {len(paused)} of its {len(workers)} workers, which are near "
+                f"their memory limit of {limit_mib:,.0f} MiB; waiting for them. If nothing moves, "
+                "start them again with a larger --memory-limit, and without `ulimit -m`"
+            )
 
     def _send_again(self, future: Any) -> None:
         """What was lost with its worker is computed again. Any other error ends the work."""

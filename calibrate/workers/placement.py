@@ -64,4 +64,4 @@ def _parcel(task: Task) -> Parcel:
             f"{task.name} cannot be sent to worker processes ({error}); open libraries "
             "and files inside its function, or run with --jobs 1 and without a time limit"
         ) from error
-    return Parcel(code, task.name, task.time_limit_s)
+    return Parcel(code, task.name, task.time_limit_s, task.threads)

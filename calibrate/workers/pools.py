@@ -15,7 +15,7 @@ from calibrate.workers.supervisor import Supervisor
 from calibrate.workers.task import Answer, Parcel, Reply, Task, answer_item
 from calibrate.workers.watch import Pace, Timing, Watch
 
-# Quick items travel together, for about this long, so that messages cost little.
+# Quick items are sent together, for about this long, so that messages cost little.
 _CHUNK_S, _LARGEST_CHUNK = 0.06, 64
 _CHUNKS_PER_WORKER = 2  # One is at work, while the next is on its way.
 _WAIT_S = 0.5  # Short enough for the caller to notice soon that workers have come or gone.
@@ -156,6 +156,8 @@ class Processes(Pool):
 
     def _serve(self, supervisor: Supervisor) -> None:
         try:
+            if self._task.starts_early:
+                supervisor.start()
             while chunk := self._waiting.get():
                 self._finished.put((chunk[0], supervisor(chunk[1])))
         except BaseException as error:

@@ -31,7 +31,9 @@ _IDLE_S = 120.0
 # Waking for each quick answer would cost a good part of it. They wait in the pipe instead, for a
 # share of the time that their chunk should take.
 _QUICK_S, _SURE_SHARE = 0.002, 0.7
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Our matrices are tiny, and idle threads of linear algebra would spin on the cores.
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 _PROGRAM = (
     "import sys; parent, scratch, *sys.path = sys.argv[1:]; "
     f"from {child.__name__} import serve; serve(int(parent), scratch)"
@@ -83,6 +85,12 @@ class Supervisor:
                     self._watch.timing, self._used_at = None, time.monotonic()
         return Reply(answers, warnings)
 
+    def start(self) -> None:
+        """Start the worker now. Otherwise its first item does."""
+        with self._in_use:
+            self._start()
+            self._used_at = time.monotonic()
+
     def close(self) -> None:
         """Stop the worker. Any thread may call this, and a call under way then raises."""
         self._closed = True
@@ -112,7 +120,7 @@ class Supervisor:
         for _ in range(_DEATHS_WHILE_STARTING):
             if self._closed:
                 raise WorkersStopped
-            process = self._process = _Process()
+            process = self._process = _Process(self._parcel.threads)
             try:
                 process.await_greeting()
                 process.send(self._parcel.code)
@@ -151,14 +159,14 @@ class Supervisor:
 class _Process:
     """One life of a worker, with a scratch folder that ends with it."""
 
-    def __init__(self) -> None:
+    def __init__(self, threads: int) -> None:
         self._scratch = tempfile.mkdtemp(prefix="calibrate-")
         paths = [str(Path(each).absolute()) for each in sys.path]
         self._popen: Any = subprocess.Popen(
             [sys.executable, "-c", _PROGRAM, str(os.getpid()), self._scratch, *paths],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | _ONE_THREAD,
+            env=os.environ | _ONE_THREAD | dict.fromkeys(_THREAD_VARIABLES, str(threads)),
             start_new_session=True,
         )
 

@@ -36,17 +36,20 @@ class Task:
     time_limit_s: float | None = None  # for one item, without compiling
     isolation: Isolation = Isolation.NEVER
     worker_bytes: int = 250 * 2**20  # The libraries alone hold about 200 MiB.
+    threads: int = 1  # that the libraries of one worker process may use
+    starts_early: bool = False  # Local workers set up at once, before their first item.
     describe: Callable[[Any], str] = str
     name: str = "the task"
     overdue_advice: str = ""
 
 
 class Parcel(NamedTuple):
-    """A task as it travels. `code` is its pickled function and set-up."""
+    """A task as it is sent. `code` is its pickled function and set-up."""
 
     code: bytes
     name: str
     time_limit_s: float | None
+    threads: int
 
 
 class Failure(NamedTuple):
