@@ -39,6 +39,7 @@ def test_the_pines_bare_limbs_are_below_its_crown(shared_data):
 @pytest.mark.parametrize(
     ("name", "dbh_cm", "crown_base_m"), [("oak", 20.7, 6.05), ("spruce", 50.6, 8.85)]
 )
+@pytest.mark.slow
 def test_the_weiser_trees_keep_their_authors_values(shared_data, name, dbh_cm, crown_base_m):
     result = quietly_segment(shared_data / f"clouds/weiser_{name}.xyz")
     found = measure(result.tree)
@@ -48,6 +49,7 @@ def test_the_weiser_trees_keep_their_authors_values(shared_data, name, dbh_cm, c
     assert any("may be dead" in each for each in result.quality["warnings"]) == (name == "spruce")
 
 
+@pytest.mark.slow
 def test_a_noisy_fork_in_leaf_has_both_leaders(shared_data):
     tree = quietly_segment(shared_data / "clouds/arbor_forked.laz").tree
     assert diameters_cm(tree, tree.order == 1, [2.5, 3.5]) == pytest.approx(15, abs=1.5)
@@ -75,6 +77,7 @@ def test_known_trees(shared_data, name, height_m, dbh_cm, volume_l, peer_fit, in
     assert (found["needle_area_m2"] is not None) == in_needle
 
 
+@pytest.mark.slow
 def test_single_precision_and_map_coordinates_change_nothing(shared_data):
     clouds = [read_cloud(shared_data / f"clouds/itsme_tree.{end}") for end in ("txt", "ply")]
     clouds.append(clouds[0] + np.array([500_000, 6_800_000, 100]))
@@ -85,9 +88,16 @@ def test_single_precision_and_map_coordinates_change_nothing(shared_data):
         assert same == pytest.approx(text)
 
 
-def test_rounding_to_millimetres_changes_little(shared_data):
+def exact_and_rounded(shared_data):
+    """The measurements of one leafy tree. Its LAS file is rounded to millimetres."""
     paths = (shared_data / f"clouds/itsme_tree.{end}" for end in ("txt", "las"))
-    text, rounded = (measure(segment(path).tree) for path in paths)
+    results = [quietly_segment(path) for path in paths]
+    assert not any(result.quality["warnings"] for result in results)
+    return [measure(result.tree) for result in results]
+
+
+def test_rounding_to_millimetres_changes_little(shared_data):
+    text, rounded = exact_and_rounded(shared_data)
     assert rounded.pop("segments") == pytest.approx(text.pop("segments"), rel=0.03)
     among_leaves = ("length_share", "volume_l", "stem_volume_l", "needle_area_m2", "needle_mass_kg")
     (shares, *sizes), (other_shares, *others) = (
@@ -96,8 +106,16 @@ def test_rounding_to_millimetres_changes_little(shared_data):
     assert rounded == pytest.approx(text, rel=0.01)
     assert others == pytest.approx(sizes, rel=0.03)
     assert other_shares == pytest.approx(shares, abs=0.04)
-    if other_shares != pytest.approx(shares, abs=0.02) or others != pytest.approx(sizes, rel=0.01):
-        pytest.xfail("rounding picks other twigs among the leaves, by over 1% or 0.02 in a share")
+
+
+@pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="rounding picks other twigs among the leaves"
+)
+def test_rounding_to_millimetres_changes_no_size_by_over_one_percent(shared_data):
+    text, rounded = exact_and_rounded(shared_data)
+    assert rounded.pop("length_share") == pytest.approx(text.pop("length_share"), abs=0.02)
+    assert rounded.pop("segments") == pytest.approx(text.pop("segments"), rel=0.03)
+    assert rounded == pytest.approx(text, rel=0.01)
 
 
 @pytest.mark.parametrize(
