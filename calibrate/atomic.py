@@ -1,14 +1,16 @@
 """Writing files so that a reader sees the old content or the new, never a part."""
 
 import os
+import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from calibrate.errors import warn
 
 PARTIAL_PREFIX = ".partial-"
+_PARTIAL_NAME = re.compile(rf"{re.escape(PARTIAL_PREFIX)}(\d{{1,9}})-(.+)")
 # On Windows a file cannot be replaced while another program has it open. A virus scanner or a
 # synchronised folder lets go of it within these waits; a spreadsheet does not.
 _WAITS_S = (0.02, 0.1, 0.3)
@@ -23,6 +25,7 @@ def replacing(path: Path, *, or_beside: bool = False) -> Iterator[Path]:
     as its `newer_copy`, with a warning.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
+    remove_partial_files(path.parent, lambda name: name == path.name)
     partial = path.with_name(f"{PARTIAL_PREFIX}{os.getpid()}-{path.name}")
     try:
         yield partial
@@ -57,6 +60,27 @@ def remove_outdated(path: Path) -> None:
             each.unlink(missing_ok=True)
         except PermissionError:
             warn(f"{each} is out of date, but {_IS_OPEN}; close it and delete it")
+
+
+def remove_partial_files(folder: Path, is_ours: Callable[[str], bool]) -> None:
+    """Delete what killed processes had written of the files whose names `is_ours` accepts.
+
+    Other names are left, since a process on another machine may be writing to the same folder.
+    """
+    with suppress(OSError):  # Tidying is never worth an error.
+        for name in os.listdir(folder):  # noqa: PTH208 - a Path for each of thousands is slow
+            found = _PARTIAL_NAME.fullmatch(name)
+            if found and is_ours(found[2]) and not _is_running(int(found[1])):
+                (folder / name).unlink(missing_ok=True)
+
+
+def _is_running(pid: int) -> bool:
+    import psutil
+
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.Error as error:
+        return not isinstance(error, psutil.NoSuchProcess)
 
 
 def _move(partial: Path, path: Path) -> None:

@@ -40,6 +40,17 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _flush_results() -> None:
+    """Results that were sent to a file on a full disk must fail here, and not as Python ends."""
+    try:
+        if sys.stdout:
+            sys.stdout.flush()
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python would try again.
+        error.filename = "standard output"
+        raise
+
+
 def main() -> None:
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", InputWarning)
@@ -50,7 +61,10 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):  # A Windows code page lacks some characters.
             stream.reconfigure(errors="replace")
     try:
-        app(prog_name="calibrate")
+        try:
+            app(prog_name="calibrate")
+        finally:
+            _flush_results()
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)

@@ -12,7 +12,7 @@ from calibrate.arrays import Floats, Integers
 from calibrate.atomic import replacing
 from calibrate.formats.clouds.chunks import Chunk, ChunkedCloud
 from calibrate.formats.clouds.las import open_las
-from calibrate.formats.clouds.writing import SIMULATED_LABEL, write_simulated_cloud
+from calibrate.formats.clouds.writing import SIMULATED_LABEL, las_writer, write_simulated_cloud
 
 LABEL_COLUMN = "tree_id"
 TRUTH_COLUMN = "true_tree"  # not the usual name, or the plot would never need splitting
@@ -44,7 +44,7 @@ def labelled_writer(
         records.array[column] = labels[returned]
         writer.write_points(records)
 
-    with replacing(path) as partial, laspy.open(partial, "w", header=header) as writer:
+    with replacing(path) as partial, las_writer(partial, header) as writer:
         yield append
         if extended:
             writer.write_evlrs(extended)

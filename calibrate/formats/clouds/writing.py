@@ -1,6 +1,11 @@
 """Writing virtual scans, each labelled as simulated inside the file."""
 
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +16,26 @@ from calibrate.formats.text import read_head
 
 SIMULATED_LABEL = "simulated scan by calibrate"
 _LAS_STEP_M = 0.0001
+_TRIAL_BYTES = 2**20  # more than a full disk may have left in a file's last block
+
+
+@contextmanager
+def las_writer(path: Path, header: Any) -> Iterator[Any]:
+    """Give laspy's writer. A write that fails is an OSError, also in a compressed file."""
+    import laspy
+    from lazrs import LazrsError
+
+    is_compressed = path.suffix.lower() == ".laz"
+    with path.open("wb+") as file:
+        try:
+            with laspy.LasWriter(file, header, is_compressed, closefd=False) as writer:
+                yield writer
+        except LazrsError as error:
+            # The compressor drops the system's reason. Writing once more brings it out.
+            file.seek(0, os.SEEK_END)
+            file.write(bytes(_TRIAL_BYTES))
+            file.flush()
+            raise OSError(errno.EIO, f"could not be written ({error})") from None
 
 
 def _write_las(points: Floats, path: Path) -> None:
@@ -21,7 +46,8 @@ def _write_las(points: Floats, path: Path) -> None:
     header.offsets, header.scales = np.floor(points.min(axis=0)), np.full(3, _LAS_STEP_M)
     cloud = laspy.LasData(header)
     cloud.x, cloud.y, cloud.z = points.T
-    cloud.write(path)
+    with las_writer(path, header) as writer:
+        writer.write_points(cloud.points)
 
 
 def _write_ply(points: Floats, path: Path) -> None:
@@ -32,7 +58,7 @@ def _write_ply(points: Floats, path: Path) -> None:
     )
     with path.open("wb") as file:
         file.write(header.encode())
-        points.astype("<f8", copy=False).tofile(file)
+        file.write(np.ascontiguousarray(points, "<f8").data)  # `tofile` hides why it failed.
 
 
 def _write_text(points: Floats, path: Path) -> None:

@@ -156,8 +156,12 @@ def _found(cloud: ChunkedCloud, voxels: Voxels) -> tuple[Voxels, Split, bool]:
 def _deal(points: Floats, labels: Integers, scratch: Path, counts: dict[int, int]) -> None:
     for number, rows in _groups(labels):
         counts[number] = counts.get(number, 0) + len(rows)
-        with (scratch / str(number)).open("ab") as file:
-            file.write(points[rows].tobytes())
+        try:
+            with (scratch / str(number)).open("ab") as file:
+                file.write(points[rows].tobytes())
+        except OSError as error:
+            error.filename = str(scratch)  # It may be on another disk than the results.
+            raise
 
 
 def _groups(labels: Integers) -> Iterator[tuple[int, Integers]]:
