@@ -10,6 +10,7 @@ from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.models.exchange import export_set
 from calibrate.models.registry import find_model, model_names
 from calibrate.models.sets import load_set
+from calibrate.outputs import refuse_replacing
 
 
 def import_parameters(
@@ -56,6 +57,8 @@ def import_parameters(
     >>> parameters.values["light_threshold"]
     0.3
     """
+    if out is not None:
+        refuse_replacing(Path(out), [Path(source)])
     return import_set(
         source, model, rules, weights, years, values or {}, None if out is None else Path(out)
     )
@@ -87,6 +90,7 @@ def export_parameters(
     ...     print(calibrate.export_parameters("pine-2018", folder, rules="ebh")[-1])
     crowndens 33 MetaFile.txt -hw 10 -voxelCalculation 5 -toFile out.dat -EBH
     """
+    refuse_replacing(Path(out))
     return export_set(load_set(parameters, rules=rules), Path(out))
 
 

@@ -12,6 +12,7 @@ from calibrate.formats.clouds import check_writable
 from calibrate.formats.clouds.labelled import write_virtual_scan
 from calibrate.formats.trees import read_tree
 from calibrate.formats.units import LENGTH, per_base_unit
+from calibrate.outputs import refuse_replacing
 from calibrate.scan.pipeline import Segmentation, segment_file, segment_points
 from calibrate.scan.plot.simulation import planted, scan_stand
 from calibrate.scan.scanner import ScanSettings, virtual_scan
@@ -137,9 +138,10 @@ def scan_tree(
     settings = ScanSettings(
         positions, distance_m, step_deg, noise_m, needles, ground, seed, beam_m, dead_limbs
     )
-    if out is not None:
-        check_writable(Path(out))
     given = [tree] if isinstance(tree, Tree | str | Path) else tree
+    if out is not None:
+        refuse_replacing(Path(out), [Path(each) for each in given if not isinstance(each, Tree)])
+        check_writable(Path(out))
     trees = [each if isinstance(each, Tree) else read_tree(Path(each)) for each in given]
     if not trees:
         raise InputError("scan: give at least one tree")

@@ -9,6 +9,7 @@ from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.models.registry import find_model
 from calibrate.models.sets import by_name, complete_set, load_set, with_values
 from calibrate.models.simulation import Simulation, grow_tree
+from calibrate.outputs import refuse_replacing
 from calibrate.report.simulation_files import refuse_other_simulation, save_simulation
 
 
@@ -60,6 +61,9 @@ def simulate(
     years = (chosen.years or grower.default_years) if years is None else years
     chosen = replace(chosen, years=years, seed=chosen.seed if seed is None else seed)
     chosen = complete_set(with_values(chosen, values or {}))
+    if out is not None:
+        source = [Path(parameters)] if isinstance(parameters, str | Path) else []
+        refuse_replacing(Path(out, "parameters.toml"), source)
     if out is not None and not overwrite:
         refuse_other_simulation(Path(out), chosen)
     with blaming(chosen.rules):

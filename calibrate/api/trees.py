@@ -4,6 +4,7 @@ from pathlib import Path
 
 from calibrate.errors import warn
 from calibrate.formats import trees
+from calibrate.outputs import refuse_replacing
 from calibrate.tree.table import Tree
 
 
@@ -72,4 +73,5 @@ def write_tree(tree: Tree, path: str | Path, *, format: str | None = None) -> No
     >>> calibrate.read_tree(path)
     <Tree of 16 segments>
     """
+    refuse_replacing(Path(path))
     trees.write_tree(tree, Path(path), format=format)

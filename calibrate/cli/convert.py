@@ -8,7 +8,7 @@ import typer
 import calibrate
 from calibrate.cli.application import app
 from calibrate.cli.options import Model, Units
-from calibrate.errors import InputError
+from calibrate.outputs import refuse_replacing
 
 
 @app.command()
@@ -30,8 +30,7 @@ def convert(
     from calibrate.formats.trees import output_format
 
     output_format(out)
-    if source.exists() and out.exists() and out.samefile(source):
-        raise InputError(f"{out}: is the file being read, and would be lost; choose another name")
+    refuse_replacing(out, [source])
     tree = calibrate.read_tree(source, model=model, units=units, needles=needles)
     calibrate.write_tree(tree, out)
     print(f"Wrote {len(tree)} segments to {out}")
