@@ -10,9 +10,10 @@ from calibrate.api.scans import checked_points
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
 from calibrate.formats.clouds.chunks import ChunkedCloud
-from calibrate.scan.workers import plot_workers
+from calibrate.scan.batch import segmenting_pool
 from calibrate.segmenting.plots import COLUMNS, plot_record, save_plot
 from calibrate.segmenting.settings import Settings
+from calibrate.workers import open_workers
 
 
 def segment_plot(
@@ -24,6 +25,7 @@ def segment_plot(
     needles: str = "auto",
     allometry: Mapping[str, Any] | None = None,
     jobs: int | None = None,
+    scheduler: str | None = None,
     overwrite: bool = False,
 ) -> pd.DataFrame:
     """Split a laser scan of a plot into trees, and turn each into cylinders.
@@ -42,6 +44,9 @@ def segment_plot(
         As for `segment`.
     jobs
         Trees at a time; by default as many as cores and memory allow.
+    scheduler
+        The address of a dask.distributed scheduler, whose workers then segment the trees. They
+        must see the folder `out`, or without it the temporary folder.
     overwrite
         Allow replacing the results of another scan of the same name.
 
@@ -61,19 +66,17 @@ def segment_plot(
     [1, 2, 3, 4]
     """
     settings = Settings.checked(units, needles, allometry)
-    if jobs is not None and jobs < 1:
-        raise InputError(f"jobs is {jobs}, but must be at least 1")
     if isinstance(scan, str | Path):
         cloud = ChunkedCloud.open(Path(scan), units, labels)
     elif labels is None:
         cloud = ChunkedCloud("scan", checked_points(scan, units, out))
     else:
         raise InputError(f"scan: an array has no column '{labels}'; give a labelled file")
-    with plot_workers(jobs) as workers:
+    with open_workers(jobs, scheduler) as workers, segmenting_pool(workers) as pool:
         if cloud.path and out is not None:
-            record = save_plot(cloud, Path(out), cloud.path.stem, settings, workers, overwrite)
+            record = save_plot(cloud, Path(out), cloud.path.stem, settings, pool, overwrite)
         else:
-            record = plot_record(cloud, settings, workers)
+            record = plot_record(cloud, settings, pool)
     table = pd.DataFrame(record.pop("trees"), columns=COLUMNS)
     table.attrs = record
     return table

@@ -71,3 +71,11 @@ def plot_summary(record: dict[str, Any], out: Path) -> str:
             *(f"  failed   tree {row['tree']}: {row['error']}" for row in rows if row["error"]),
         ]
     )
+
+
+def unfinished_summary(record: dict[str, Any]) -> str:
+    first = next(row for row in record["trees"] if row["tree"] in record["unfinished"])
+    return (
+        f"{record['name']}: {len(record['unfinished'])} of {len(record['trees'])} trees are "
+        f"unfinished, such as tree {first['tree']}: {first['error']}. The same command carries on"
+    )

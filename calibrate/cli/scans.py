@@ -1,6 +1,5 @@
 """`calibrate segment` and `calibrate scan`."""
 
-import gc
 import json
 import os
 import sys
@@ -11,7 +10,8 @@ import typer
 
 import calibrate
 from calibrate.cli.application import app
-from calibrate.cli.scan_summaries import plot_summary, tree_summary
+from calibrate.cli.options import Scheduler
+from calibrate.cli.scan_summaries import plot_summary, tree_summary, unfinished_summary
 from calibrate.errors import InputError
 
 
@@ -49,17 +49,19 @@ def segment(
     jobs: Annotated[
         int | None, typer.Option(min=1, help="Trees at a time.  [default: by cores and memory]")
     ] = None,
+    scheduler: Scheduler = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the records as JSON.")] = False,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace results of other scans of the same name.")
     ] = False,
 ) -> None:
     """Turn laser scans into cylinders with needles."""
-    # The libraries make a million lasting objects as they load, and little else is made.
-    gc.set_threshold(200_000)
     # Its matrices are tiny, and idle threads would spin on the cores that the kernels want.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from calibrate.scan.start_up import skip_tearing_down, travel_light
+    from calibrate.segmenting.plots import save_plots
+    from calibrate.segmenting.scans import segment_each
+    from calibrate.segmenting.settings import Settings
+    from calibrate.workers import open_workers
 
     if labels is not None and not plot:
         raise InputError("--labels numbers the trees of a plot; give --plot too")
@@ -68,36 +70,28 @@ def segment(
         "area_m2_per_kg": area_m2_per_kg,
         "scale_to_repola": scale_to_repola,
     }
-    choices = units, needles, {name: value for name, value in given.items() if value is not None}
-    if plot:
-        from calibrate.scan.workers import plot_workers
-
-        with plot_workers(jobs) as workers:  # They load their libraries while we load ours.
-            travel_light()
-            from calibrate.segmenting.plots import save_plots
-            from calibrate.segmenting.settings import Settings
-
-            records = save_plots(scans, out, labels, Settings.checked(*choices), workers, overwrite)
-    else:
-        travel_light()
-        from calibrate.segmenting.scans import segment_each
-        from calibrate.segmenting.settings import Settings
-
-        records = segment_each(scans, out, Settings.checked(*choices), jobs, overwrite)
-    gc.freeze()  # Nor need they be collected one by one at exit.
-    errors = [record["error"] for record in records if "error" in record]
+    allometry = {name: value for name, value in given.items() if value is not None}
+    settings = Settings.checked(units, needles, allometry)
+    with open_workers(jobs, scheduler) as workers:
+        if plot:
+            records = save_plots(scans, out, labels, settings, workers, overwrite)
+        else:
+            records = segment_each(scans, out, settings, workers, overwrite)
     if as_json:
         print(json.dumps(records, indent=2))
     else:
         for record in records:
             if "error" not in record:
                 print((plot_summary if plot else tree_summary)(record, out))
-    for error in errors:
-        print(f"error: {error}", file=sys.stderr)
-    if errors:
+    for record in records:
+        if "error" in record:
+            print(f"error: {record['error']}", file=sys.stderr)
+        elif "unfinished" in record:
+            print(f"error: {unfinished_summary(record)}", file=sys.stderr)
+    if any("unfinished" in record for record in records):
+        raise typer.Exit(1)
+    if any("error" in record for record in records):
         raise typer.Exit(2)
-    if not plot and len(scans) == 1:  # Workers leave things that must be cleared up.
-        skip_tearing_down()
 
 
 @app.command()

@@ -1,8 +1,10 @@
 """A scanned plot as a target: one stand, with a target for each of its trees."""
 
 import tempfile
+import warnings
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,13 +14,15 @@ from calibrate.errors import InputError, warn
 from calibrate.experiment.settings import TargetEntry
 from calibrate.formats.clouds.chunks import ChunkedCloud
 from calibrate.loss.targets import BRANCH_RADIUS, Target, tree_values
+from calibrate.notes import Note
 from calibrate.scan.allometry import ShootAllometry
+from calibrate.scan.batch import Job, attempt, segmenting_pool
 from calibrate.scan.pipeline import Segmentation
 from calibrate.scan.plot.cylinders import for_each_member, segment_member
 from calibrate.scan.plot.doubts import CUT_BY_EDGE
 from calibrate.scan.plot.member import Member
 from calibrate.scan.plot.pipeline import Plot, split_plot
-from calibrate.scan.workers import Failure, attempt, plot_workers
+from calibrate.workers import Failure, open_workers
 
 # One tree's scan may hold a second leader, or saplings. A plot has this many sizeable trees.
 _FEWEST_TREES = 3
@@ -41,16 +45,16 @@ def plot_targets(
         return None
     is_sure = entry.plot or entry.labels is not None
     with tempfile.TemporaryDirectory(prefix="calibrate-") as scratch:
-        plot, messages = attempt(str(path), _split, entry, path, Path(scratch))
+        with warnings.catch_warnings(record=True) as caught:  # They hold only if it is a plot.
+            plot = attempt(Job(str(path), partial(_split, entry, path, Path(scratch))))
         if isinstance(plot, Failure) and is_sure:
             raise InputError(plot.message)
         if isinstance(plot, Failure) or not (is_sure or _is_a_stand(plot)):
             return None
-        for message in messages:
-            warn(message)
-        with plot_workers(None) as workers:
-            outcomes = for_each_member(workers, plot.members, _segment, entry.needles, allometry)
-            trees = sorted(outcomes, key=lambda each: each[0].number)
+        for warning in caught:
+            warn(str(warning.message))
+        with open_workers(None) as workers, segmenting_pool(workers, len(plot.members)) as pool:
+            trees = for_each_member(pool, plot.members, _segment, entry.needles, allometry)
     segmented = [(member, each) for member, each in trees if not isinstance(each, Failure)]
     if not segmented:
         raise InputError(
@@ -124,21 +128,21 @@ def _summary(entry: TargetEntry, path: Path, plot: Plot) -> str:
 
 def _quality(plot: Plot, segmented: list[tuple[Member, Segmentation]]) -> dict[str, Any]:
     """The trees' doubts, with one entry for all that spoil the same measurements."""
-    alike: dict[tuple[str, ...], dict[int, str]] = defaultdict(dict)
+    alike: dict[tuple[str, ...], dict[int, Note]] = defaultdict(dict)
     for member, result in segmented:
-        for doubt in result.quality["doubts"]:
-            if not member.is_cut or "dbh_cm" in doubt["spoils"]:
-                alike[tuple(doubt["spoils"])].setdefault(member.number, doubt["message"])
+        for doubt in map(Note.from_record, result.quality["doubts"]):
+            if not member.is_cut or "dbh_cm" in doubt.spoils:
+                alike[doubt.spoils].setdefault(member.number, doubt)
     doubts = []
-    for spoils, messages in alike.items():
-        first = min(messages)
-        message = f"{len(messages)} of {len(plot.members)} trees, such as tree {first}"
-        doubts.append({"message": f"{message}: {messages[first]}", "spoils": list(spoils)})
+    for by_tree in alike.values():
+        number, first = min(by_tree.items())
+        count = f"{len(by_tree)} of {len(plot.members)} trees, such as tree {number}"
+        doubts.append(first._replace(sentence=f"{count}: {first.sentence}"))
     explained = np.median([result.quality["explained_share"] for _, result in segmented])
     return {
         "points": plot.points,
         "trees": len(plot.members),
         "explained_share": float(explained),
-        "warnings": [doubt["message"] for doubt in doubts],
-        "doubts": doubts,
+        "warnings": [doubt.sentence for doubt in doubts],
+        "doubts": [doubt.as_record() for doubt in doubts],
     }

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from calibrate.atomic import write_text
+from calibrate.atomic import remove_partial_files, write_text
 from calibrate.errors import InputError
 from calibrate.formats.trees import write_tree
+from calibrate.outputs import refuse_replacing
 from calibrate.scan.pipeline import Segmentation
 from calibrate.segmenting.settings import Settings
 from calibrate.tree.measurements import measure
@@ -51,11 +52,24 @@ def write_record(record: dict[str, Any], path: Path) -> None:
     write_text(path, json.dumps(record, indent=2) + "\n")
 
 
-def check_free(scan: Path, out: Path, name: str, more: Iterable[Path] = ()) -> None:
-    """Results may replace only those of the same file."""
-    paths = [*(out / f"{name}{suffix}" for suffix in SUFFIXES), *more]
+def tree_files(out: Path, name: str) -> list[Path]:
+    return [out / f"{name}{suffix}" for suffix in SUFFIXES]
+
+
+def clear_unfinished(out: Path, names: Iterable[str]) -> None:
+    """Delete what stopped workers had half written of these trees."""
+    files = {path.name for name in names for path in tree_files(out, name)}
+    remove_partial_files(out, files.__contains__)
+
+
+def check_outputs(
+    paths: Sequence[Path], scan: Path, record: Path, overwrite: bool, others: Sequence[Path] = ()
+) -> None:
+    """Results never replace a scan or a run's file, and another scan's only with `overwrite`."""
+    for path in paths:
+        refuse_replacing(path, [scan, *others])
     taken = [path for path in paths if path.exists()]
-    if taken and read_record(out / f"{name}.json").get("scan") != str(scan.resolve()):
+    if taken and not overwrite and read_record(record).get("scan") != str(scan.resolve()):
         raise InputError(
             f"{taken[0]}: exists and was not made from {scan}; choose another --out, "
             "or give --overwrite"
@@ -74,9 +88,6 @@ def save_tree(
 ) -> dict[str, Any]:
     from calibrate.report.scan_figure import save_scan_figure
 
-    table = out / f"{name}.csv"
-    if table.resolve() == scan.resolve():
-        raise InputError(f"{scan}: its tree would replace it; choose another --out")
     record = {
         "name": name,
         "scan": str(scan.resolve()),
@@ -87,6 +98,6 @@ def save_tree(
     }
     # The record comes first, so that a run stopped half way can be repeated.
     write_record(record, out / f"{name}.json")
-    write_tree(result.tree, table)
+    write_tree(result.tree, out / f"{name}.csv")
     save_scan_figure(result, out / f"{name}.png", title)
     return record

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from calibrate.scan.plot.cylinders import segment_member
 from calibrate.scan.plot.member import Member
-from calibrate.segmenting.files import SUFFIXES, check_free, read_record, save_tree
+from calibrate.segmenting.files import check_outputs, read_record, save_tree, tree_files
 from calibrate.segmenting.settings import Settings
 from calibrate.tree.measurements import measure
 
@@ -31,15 +31,13 @@ def tree_record(
         name = destination.tree_name(member.number)
         inputs = repr((member._replace(file=Path(), foot=member.foot.tolist()), settings, version))
         digest = hashlib.sha256(inputs.encode() + points.tobytes()).hexdigest()
-        paths = [out / f"{name}{suffix}" for suffix in SUFFIXES]
-        if not overwrite:
-            check_free(scan, out, name)
+        paths = tree_files(out, name)
+        check_outputs(paths, scan, out / f"{name}.json", overwrite)
         earlier = read_record(out / f"{name}.json")
         if earlier.get("digest") == digest and all(path.exists() for path in paths):
             return earlier
         for path in paths:  # What is there is outdated, and must not outlive a failure.
-            if path.resolve() != scan.resolve():
-                path.unlink(missing_ok=True)
+            path.unlink(missing_ok=True)
     result = segment_member(member, points, settings.needles, settings.allometry)
     result.quality["simulated"] = simulated
     base = result.tree.start[0].tolist()

@@ -9,22 +9,23 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from calibrate.atomic import PARTIAL_PREFIX, remove_outdated, replacing
+from calibrate.atomic import PARTIAL_PREFIX, remove_outdated, remove_partial_files, replacing
 from calibrate.errors import InputError
 from calibrate.formats.clouds.chunks import ChunkedCloud
 from calibrate.formats.clouds.labelled import labelled_writer
 from calibrate.formats.tables import as_text
 from calibrate.notes import Note
+from calibrate.outputs import refuse_replacing
 from calibrate.report.plot_figure import save_plot_figure
+from calibrate.scan.batch import FILE_ERROR, WorkersError, segmenting_pool
 from calibrate.scan.plot.cylinders import for_each_member
 from calibrate.scan.plot.doubts import CUT_BY_EDGE
 from calibrate.scan.plot.member import Member
 from calibrate.scan.plot.pipeline import Plot, split_plot
-from calibrate.scan.workers import Failure, Workers
 from calibrate.segmenting.files import (
     SUFFIXES,
     check_folder,
-    check_free,
+    check_outputs,
     named,
     read_record,
     write_record,
@@ -33,6 +34,7 @@ from calibrate.segmenting.plot_tree import Destination, tree_record
 from calibrate.segmenting.settings import Settings
 from calibrate.tree.measurements import MEASUREMENTS
 from calibrate.version import package_version
+from calibrate.workers import CRASH, Failure, Pool, Workers
 
 _MEASURED = [name for name in MEASUREMENTS if name != "length_share"]
 COLUMNS = [
@@ -42,11 +44,11 @@ COLUMNS = [
 ]
 
 
-def plot_record(cloud: ChunkedCloud, settings: Settings, workers: Workers) -> dict[str, Any]:
+def plot_record(cloud: ChunkedCloud, settings: Settings, pool: Pool) -> dict[str, Any]:
     """The record of a plot, with a row for each tree under `trees`. Nothing is saved."""
     with tempfile.TemporaryDirectory(prefix="calibrate-") as scratch:
         plot = split_plot(cloud, Path(scratch))
-        return _summary(cloud, plot) | {"trees": _rows(cloud, plot, settings, workers, None)}
+        return _summary(cloud, plot) | _trees(cloud, plot, settings, pool, None)
 
 
 def save_plots(
@@ -60,25 +62,40 @@ def save_plots(
     """One plot after another. Each gives a record, which may hold an `error`."""
     check_folder(out)
     records = []
-    for scan, name in named(scans):
-        try:
-            cloud = ChunkedCloud.open(scan, settings.units, labels)
-            records.append(save_plot(cloud, out, name, settings, workers, overwrite))
-        except InputError as error:
-            records.append({"name": name, "scan": str(scan.resolve()), "error": str(error)})
+    with segmenting_pool(workers) as pool:
+        for scan, name in named(scans):
+            try:
+                cloud = ChunkedCloud.open(scan, settings.units, labels)
+                records.append(save_plot(cloud, out, name, settings, pool, overwrite, scans))
+            except WorkersError:
+                raise
+            except InputError as error:
+                records.append({"name": name, "scan": str(scan.resolve()), "error": str(error)})
     return records
 
 
 def save_plot(
-    cloud: ChunkedCloud, out: Path, name: str, settings: Settings, workers: Workers, overwrite: bool
+    cloud: ChunkedCloud,
+    out: Path,
+    name: str,
+    settings: Settings,
+    pool: Pool,
+    overwrite: bool,
+    others: Sequence[Path] = (),
 ) -> dict[str, Any]:
-    """As `plot_record`, into a folder. Run again, it keeps the trees that are finished."""
+    """As `plot_record`, into a folder. Run again, it keeps the trees that are finished.
+
+    `others` are the command's other scans, which the results must not replace either.
+    """
     scan = cloud.path
     assert scan
     table, labelled = out / f"{name}-trees.csv", out / f"{name}-labelled.laz"
     check_folder(out)
-    if not overwrite:
-        check_free(scan, out, name, [table, labelled])
+    paths = [out / f"{name}.png", out / f"{name}.json", table, labelled]
+    check_outputs(paths, scan, out / f"{name}.json", overwrite, others)
+    for path in out.iterdir() if out.exists() else ():
+        if _is_file_of_tree(path.name, name):
+            refuse_replacing(path, [scan, *others])
     destination = Destination(scan, out, name, overwrite, package_version())
     record: dict[str, Any] = {"name": name, "scan": str(scan.resolve())}
     record["settings"] = settings.as_record()
@@ -91,10 +108,15 @@ def save_plot(
             remove_outdated(table)
         _remove_other_trees(destination, plot)
         save_plot_figure(plot, out / f"{name}.png", scan.name + " (simulated)" * cloud.simulated)
-        record["trees"] = _rows(cloud, plot, settings, workers, destination)
+        record |= _trees(cloud, plot, settings, pool, destination)
     _write_rows(record["trees"], table)
     write_record(record, out / f"{name}.json")
     return record
+
+
+def _is_file_of_tree(file: str, plot_name: str) -> bool:
+    suffixes = "|".join(map(re.escape, SUFFIXES))
+    return bool(re.fullmatch(rf"{re.escape(plot_name)}-\d{{3,}}({suffixes})", file))
 
 
 @contextmanager
@@ -113,15 +135,11 @@ def _scratch(out: Path, name: str) -> Iterator[Path]:
     except Timeout:
         raise InputError(f"{out}: '{name}' is being segmented into it by another run") from None
     try:
-        for left in out.iterdir():
-            if re.fullmatch(
-                rf"{re.escape(PARTIAL_PREFIX)}\d+-{re.escape(name)}-labelled\.laz", left.name
-            ):
-                left.unlink()
         shutil.rmtree(folder / "trees", ignore_errors=True)
         (folder / "trees").mkdir()
         yield folder / "trees"
     finally:
+        remove_partial_files(out, lambda file: _is_file_of_tree(file, name))
         lock.release()
         shutil.rmtree(folder, ignore_errors=True)
 
@@ -140,17 +158,20 @@ def _summary(cloud: ChunkedCloud, plot: Plot) -> dict[str, Any]:
     }
 
 
-def _rows(
-    cloud: ChunkedCloud,
-    plot: Plot,
-    settings: Settings,
-    workers: Workers,
-    destination: Destination | None,
-) -> list[dict[str, Any]]:
+def _trees(
+    cloud: ChunkedCloud, plot: Plot, settings: Settings, pool: Pool, destination: Destination | None
+) -> dict[str, Any]:
+    """The rows, and the numbers of any trees that failed through no fault of their points."""
     outcomes = for_each_member(
-        workers, plot.members, tree_record, settings, cloud.simulated, destination
+        pool, plot.members, tree_record, settings, cloud.simulated, destination
     )
-    return sorted((_row(*each) for each in outcomes), key=lambda row: row["tree"])
+    unfinished = [
+        member.number
+        for member, outcome in outcomes
+        if isinstance(outcome, Failure) and outcome.kind in (CRASH, FILE_ERROR)
+    ]
+    rows = [_row(*each) for each in outcomes]
+    return {"trees": rows} | ({"unfinished": unfinished} if unfinished else {})
 
 
 def _row(member: Member, outcome: dict[str, Any] | Failure) -> dict[str, Any]:
@@ -172,10 +193,10 @@ def _row(member: Member, outcome: dict[str, Any] | Failure) -> dict[str, Any]:
 def _remove_other_trees(destination: Destination, plot: Plot) -> None:
     """An earlier run of the same file may have had trees that this one has not."""
     current = {destination.tree_name(member.number) for member in plot.members}
-    pattern, scan = rf"{re.escape(destination.name)}-\d+\.json", str(destination.scan.resolve())
+    scan = str(destination.scan.resolve())
     for path in list(destination.out.iterdir()):
-        is_other = re.fullmatch(pattern, path.name) and path.stem not in current
-        if is_other and read_record(path).get("scan") == scan:
+        is_other = _is_file_of_tree(path.name, destination.name) and path.stem not in current
+        if is_other and path.suffix == ".json" and read_record(path).get("scan") == scan:
             for suffix in SUFFIXES:
                 remove_outdated(path.with_suffix(suffix))
 

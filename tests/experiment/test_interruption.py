@@ -11,6 +11,7 @@ import pytest
 
 import calibrate
 
+pytestmark = pytest.mark.slow
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 
 

@@ -63,6 +63,7 @@ def place(request):
     return {"jobs": 1 if request.param == "one job" else 2}
 
 
+@pytest.mark.slow
 def test_a_crash_costs_one_evaluation_as_an_exception_does(
     unruly, tmp_path, stored, place, monkeypatch
 ):
@@ -75,6 +76,7 @@ def test_a_crash_costs_one_evaluation_as_an_exception_does(
     assert stored(tmp_path / "crashed") == stored(tmp_path / "raised")
 
 
+@pytest.mark.slow
 def test_a_time_limit_stops_the_model_and_the_program_that_it_started(unruly, tmp_path):
     record = tmp_path / "pid"
     path = unruly(
@@ -92,6 +94,7 @@ def test_a_time_limit_stops_the_model_and_the_program_that_it_started(unruly, tm
     assert not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
 
 
+@pytest.mark.slow
 def test_compiling_does_not_count_towards_the_time_limit(unruly, tmp_path):
     path = unruly(
         "from numba.core.compiler_lock import global_compiler_lock",
@@ -102,6 +105,7 @@ def test_compiling_does_not_count_towards_the_time_limit(unruly, tmp_path):
 
 
 @pytest.mark.parametrize("where", ["here", "worker", "Dask"])
+@pytest.mark.slow
 def test_an_overdue_evaluation_is_named(unruly, tmp_path, monkeypatch, request, where):
     monkeypatch.setattr(watch, "_OVERDUE_WITHOUT_OTHERS_S", 0.2)
     if where == "here":
@@ -138,6 +142,7 @@ def test_a_library_that_a_dask_worker_lacks_is_named(
 
 
 @pytest.mark.skipif(os.name != "posix", reason="the stand-in program is a shell script")
+@pytest.mark.slow
 def test_the_manuals_outside_program_is_fitted_by_two_workers(experiment, tmp_path, monkeypatch):
     manual = (Path(__file__).parents[2] / "docs/own-models.md").read_text(encoding="utf-8")
     (code,) = [x for x in re.findall(r"```python\n(.*?)```", manual, re.S) if "own_folder" in x]
@@ -223,6 +228,7 @@ def test_a_worker_need_not_have_a_file_that_the_plugin_has_read(unruly, tmp_path
     assert run(path, tmp_path / "run", jobs=1).ranking["failed"][0] == 0
 
 
+@pytest.mark.slow
 def test_running_out_of_memory_costs_one_evaluation(unruly, tmp_path):
     with pytest.warns(InputWarning, match="rate=0.9 ended in a crash.*out of memory"):
         results = run(unruly("if rate == 0.9: raise MemoryError"), tmp_path / "run", jobs=1)
@@ -254,6 +260,7 @@ def test_a_dask_worker_that_lacks_the_program_stops_the_run(unruly, tmp_path, mo
     assert all(row[-1] is not None for row in stored(tmp_path / "run"))
 
 
+@pytest.mark.slow
 def test_a_resumed_run_is_checked_under_its_new_time_limit(unruly, tmp_path, monkeypatch):
     line = "time.sleep(float(os.environ.get('SLOW_S', 0)))"
     run(unruly(line, time_limit_s=0.5, evaluations=1), tmp_path / "run", jobs=1)
@@ -269,6 +276,7 @@ def test_a_mended_plugin_may_use_the_folder_in_which_it_never_worked(unruly, tmp
     assert run(unruly("pass"), tmp_path / "run", jobs=1).ranking["failed"][0] == 0
 
 
+@pytest.mark.slow
 def test_a_crash_while_the_report_grows_its_trees_costs_only_those(unruly, tmp_path):
     path = unruly(
         "if years < 3: os.abort()",

@@ -1,8 +1,6 @@
 """From a plot's file to its trees, its files and its targets."""
 
 import json
-import os
-import signal
 from contextlib import nullcontext
 
 import laspy
@@ -16,9 +14,10 @@ from calibrate.experiment import plot_targets
 from calibrate.experiment.study import plan_study, with_targets
 from calibrate.formats.clouds import write_simulated_cloud
 from calibrate.formats.clouds.chunks import ChunkedCloud
-from calibrate.scan.workers import Failure, Workers, plot_workers
+from calibrate.scan.batch import segmenting_pool
 from calibrate.segmenting.plots import plot_record, save_plot
 from calibrate.segmenting.settings import Settings
+from calibrate.workers import Workers
 
 SETTINGS = Settings.checked(None, "auto", None)
 
@@ -33,8 +32,8 @@ def points():
 
 @pytest.fixture(scope="module")
 def worker():
-    with plot_workers(1) as workers:
-        yield workers
+    with segmenting_pool(Workers(1)) as pool:
+        yield pool
 
 
 @pytest.fixture(scope="module")
@@ -46,6 +45,7 @@ def folder(tmp_path_factory, command, points):
     return folder
 
 
+@pytest.mark.slow
 def test_a_plot_gives_a_table_a_map_a_labelled_cloud_and_each_trees_files(folder, points):
     out = folder / "out"
     trees = pd.read_csv(out / "a-trees.csv")
@@ -63,6 +63,7 @@ def test_a_plot_gives_a_table_a_map_a_labelled_cloud_and_each_trees_files(folder
     assert len(list(out.iterdir())) == 4 + 4 * 3
 
 
+@pytest.mark.slow
 def test_the_trees_do_not_depend_on_the_cores_or_the_order_of_the_points(folder, points, tmp_path):
     write_simulated_cloud(np.random.default_rng(0).permutation(points), tmp_path / "a.laz")
     trees = calibrate.segment_plot(tmp_path / "a.laz", out=tmp_path, jobs=1)
@@ -87,6 +88,7 @@ def test_a_stopped_run_keeps_the_trees_that_it_finished(points, tmp_path, worker
     assert len(run()[1]) == 2  # No tree of the earlier cloud is left behind.
 
 
+@pytest.mark.slow
 def test_another_plots_results_are_not_replaced(folder, points, tmp_path, worker):
     write_simulated_cloud(points, tmp_path / "a.laz")
     cloud = ChunkedCloud.open(tmp_path / "a.laz", None, None)
@@ -107,16 +109,6 @@ def test_labels_are_kept_and_a_tree_that_fails_stops_nothing(worker):
     ]
 
 
-def test_a_killed_worker_costs_only_its_own_task():
-    kill = getattr(signal, "SIGKILL", signal.SIGTERM)
-    with Workers(1, 1) as workers:
-        ((_, pid, _),) = workers.run([("a", os.getpid)])
-        tasks = [("b", abs, -1), ("c", os.kill, pid, kill), ("d", abs, -2), ("e", int, "x")]
-        first, killed, after, faulty = (outcome for _, outcome, _ in workers.run(tasks))
-    assert (first, after) == (1, 2) and isinstance(faulty, Failure)
-    assert killed.message.startswith("c: its process was killed")
-
-
 def test_a_plot_given_as_one_tree_is_refused_with_the_flag(points):
     with pytest.raises(calibrate.InputError, match="--plot"):
         calibrate.segment(points)
@@ -130,10 +122,11 @@ def test_a_stem_whose_foot_is_hidden_is_measured_from_the_ground(worker):
 
 
 @pytest.mark.parametrize(("key", "density"), [("", 1400), ("density_per_ha = 900", 900)])
+@pytest.mark.slow
 def test_a_plot_is_one_stand_whose_edge_trees_give_no_crowns(
     folder, worker, monkeypatch, key, density
 ):
-    monkeypatch.setattr(plot_targets, "plot_workers", lambda _: nullcontext(worker))
+    monkeypatch.setattr(plot_targets, "segmenting_pool", lambda *_: nullcontext(worker))
     path = folder / "experiment.toml"
     path.write_text(f'rules = ["lignum"]\n[[targets]]\nfile = "a.laz"\nage = 15\n{key}\n[stands]\n')
     mean, *shapes = with_targets(plan_study(path), path).targets

@@ -70,6 +70,7 @@ def test_a_tree_whose_stem_is_hidden_is_found_by_its_one_top_and_a_tall_shrub_is
     assert "may be a shrub" in member.doubts[0].sentence
 
 
+@pytest.mark.slow
 def test_pines_that_hide_each_other_are_told_apart(tmp_path):
     pines = [calibrate.simulate(rules="lignum+budview", years=age).tree for age in (8, 9)]
     settings = ScanSettings(positions=3, step_deg=0.4, ground=True)
@@ -125,6 +126,7 @@ def test_a_large_plot_gets_larger_voxels_until_it_is_refused(tmp_path, monkeypat
     ("name", "trees", "has_ground"),
     [("clouds/treels_pine_plot.laz", 16, True), ("plots/spanner_tripod.laz", 14, False)],
 )
+@pytest.mark.slow
 def test_real_plots_have_the_stems_that_their_maps_show(
     shared_data, tmp_path, name, trees, has_ground
 ):

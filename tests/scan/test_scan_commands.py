@@ -6,6 +6,7 @@ import calibrate
 from calibrate.formats.clouds import write_simulated_cloud
 
 
+@pytest.mark.slow
 def test_a_bad_scan_does_not_stop_the_others(tmp_path, command, forked):
     calibrate.write_tree(forked, tmp_path / "true.csv")
     command("scan", "true.csv", "--out", "tree.laz", "--step-deg", 0.2, cwd=tmp_path)
@@ -39,5 +40,5 @@ def test_results_are_replaced_only_by_those_of_the_same_scan(tmp_path, forked_sc
 
 def test_a_scan_is_never_replaced_by_its_tree(tmp_path, forked_scan):
     write_simulated_cloud(forked_scan, tmp_path / "tree.csv")
-    with pytest.raises(calibrate.InputError, match="would replace it"):
+    with pytest.raises(calibrate.InputError, match="would be lost"):
         calibrate.segment(tmp_path / "tree.csv", out=tmp_path, overwrite=True)

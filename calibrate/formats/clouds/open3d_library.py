@@ -5,7 +5,6 @@ import ctypes
 import os
 import sys
 from functools import cache
-from types import ModuleType
 from typing import Any
 
 from calibrate.errors import InputError
@@ -15,14 +14,6 @@ _SYSTEM_PACKAGES = (
     "'apt-get install libgl1 libegl1 libgomp1 libx11-6 libudev1 libusb-1.0-0', "
     "on Fedora 'dnf install mesa-libGL mesa-libEGL libgomp libX11 systemd-libs libusb1'"
 )
-
-
-def leave_out_web_viewer() -> None:
-    """Spare a command the web framework that Open3D loads for a viewer: 40% of its import."""
-    stand_in = ModuleType("open3d.visualization.draw_plotly")
-    names = ("get_plotly_fig", "draw_plotly", "draw_plotly_server")
-    vars(stand_in).update(dict.fromkeys(names))
-    sys.modules.setdefault(stand_in.__name__, stand_in)
 
 
 @cache

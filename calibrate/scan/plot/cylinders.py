@@ -1,16 +1,18 @@
 """Segmenting the trees of a plot, each with the pipeline for single trees."""
 
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 from calibrate.arrays import Floats
-from calibrate.progress import progress_bar
 from calibrate.scan.allometry import ShootAllometry
+from calibrate.scan.batch import Job, run_jobs
 from calibrate.scan.pipeline import Segmentation, segment_points
 from calibrate.scan.plot import doubts
 from calibrate.scan.plot.member import Member
-from calibrate.scan.workers import Failure, Workers
 from calibrate.tree.measurements import dbh_cm
+from calibrate.workers import Failure, Pool
 
 Result = TypeVar("Result")
 
@@ -22,9 +24,10 @@ def segment_member(
 ) -> Segmentation:
     source = f"{_SOURCE} {member.number}"
     base_z_m = float(member.foot[2]) if member.is_on_ground else None
-    result = segment_points(
-        points, needles=needles, allometry=allometry, source=source, base_z_m=base_z_m
-    )
+    with warnings.catch_warnings(action="ignore"):  # The plot's table gives them instead.
+        result = segment_points(
+            points, needles=needles, allometry=allometry, source=source, base_z_m=base_z_m
+        )
     signs = member.doubts + doubts.of_thickness(dbh_cm(result.tree), member.stem_radius_m)
     result.quality["warnings"][:0] = [doubt.sentence for doubt in signs]
     result.quality["doubts"][:0] = [doubt.as_record() for doubt in signs]
@@ -32,12 +35,12 @@ def segment_member(
 
 
 def for_each_member(
-    workers: Workers, members: list[Member], work: Callable[..., Result], *arguments: Any
-) -> Iterator[tuple[Member, Result | Failure]]:
-    """Run `work(member, *arguments)` with a progress bar, the largest trees first."""
+    pool: Pool, members: list[Member], work: Callable[..., Result], *arguments: Any
+) -> list[tuple[Member, Result | Failure]]:
+    """Run `work(member, *arguments)`, the largest trees first. The outcomes come by number."""
+    if not members:
+        return []
     members = sorted(members, key=lambda member: -member.points)
-    tasks = [(f"{_SOURCE} {member.number}", work, member, *arguments) for member in members]
-    with progress_bar("Segmenting", len(tasks)) as bar:
-        for place, outcome, _ in workers.run(tasks):
-            bar.advance()
-            yield members[place], outcome
+    jobs = [Job(f"{_SOURCE} {each.number}", partial(work, each, *arguments)) for each in members]
+    outcomes = run_jobs(pool, jobs, members[0].file.parent)
+    return sorted(zip(members, outcomes, strict=True), key=lambda each: each[0].number)
