@@ -36,7 +36,7 @@ def replacing(path: Path, *, or_beside: bool = False) -> Iterator[Path]:
         else:
             _move(partial, path)
     except OSError as error:
-        if error.filename in (None, str(partial)):
+        if error.filename is None or str(partial) in map(str, (error.filename, error.filename2)):
             error.filename, error.filename2 = str(path), None
         raise
     finally:
