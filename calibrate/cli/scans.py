@@ -1,5 +1,6 @@
 """`calibrate segment` and `calibrate scan`."""
 
+import gc
 import json
 import os
 import sys
@@ -56,6 +57,8 @@ def segment(
     ] = False,
 ) -> None:
     """Turn laser scans into cylinders with needles."""
+    # The libraries make a million lasting objects as they load, and little else is made.
+    gc.set_threshold(200_000)
     # Its matrices are tiny, and idle threads would spin on the cores that the kernels want.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from calibrate.segmenting.plots import save_plots
@@ -77,6 +80,7 @@ def segment(
             records = save_plots(scans, out, labels, settings, workers, overwrite)
         else:
             records = segment_each(scans, out, settings, workers, overwrite)
+    gc.freeze()  # Nor need they be collected one by one at exit.
     if as_json:
         print(json.dumps(records, indent=2))
     else:

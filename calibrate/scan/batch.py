@@ -1,5 +1,6 @@
 """Segmenting many trees on the workers, so that an error, a crash or a kill costs only one."""
 
+import gc
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -85,8 +86,11 @@ def attempt(job: Job) -> Any:
 def _prepare(working_folder: Path) -> None:
     with suppress(OSError):  # A cluster's worker may lack it, and still see the files.
         os.chdir(working_folder)
+    gc.disable()  # The libraries make a million lasting objects as they load.
     load_open3d()
     import_module("calibrate.scan.pipeline")
+    gc.freeze()
+    gc.enable()
 
 
 def _attempt_in_sight_of(item: tuple[Job, Path]) -> Any:
