@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrate.arrays import Floats, Integers
 from calibrate.kernels.compiling import kernel
-from calibrate.tree.table import Tree
+from calibrate.tree.segments import Segments
 
 _PIECE_M = 0.1
 _SECTORS = 8
@@ -20,13 +20,13 @@ class CrownPoints(NamedTuple):
     weight: Floats
 
 
-def crown_points(tree: Tree, weight: Floats, piece_m: float = _PIECE_M) -> CrownPoints:
+def crown_points(tree: Segments, weight: Floats, piece_m: float = _PIECE_M) -> CrownPoints:
     """Spread each segment's weight along it. Segments without weight are left out."""
     stem_m = _stem_line(tree.order, tree.start, tree.axis, tree.length_m)
     return CrownPoints(*_spread(tree.start, tree.axis, tree.length_m, weight, stem_m, piece_m))
 
 
-def crown_radius_m(tree: Tree, *, by_needles: bool) -> float:
+def crown_radius_m(tree: Segments, *, by_needles: bool) -> float:
     """Mean over eight sectors of the 95th percentile of distance from the stem."""
     weight = np.where(tree.order > 1, tree.needle_area_m2 if by_needles else tree.length_m, 0.0)
     points = crown_points(tree, weight)

@@ -4,14 +4,14 @@ import numpy as np
 
 from calibrate import notebook
 from calibrate.tree.measurements import measure
-from calibrate.tree.table import Tree
+from calibrate.tree.segments import Segments
 from calibrate.words import name_with_unit
 
 _MOST_DRAWN = 5000  # segments, so that a saved notebook stays small
 _SIDE_PX = 300
 
 
-def tree_html(tree: Tree) -> str:
+def tree_html(tree: Segments) -> str:
     values = {
         name_with_unit(name): "unknown" if value is None else f"{value:.4g}"
         for name, value in measure(tree).items()
@@ -22,7 +22,7 @@ def tree_html(tree: Tree) -> str:
     return f'<div style="display:flex;gap:2em;align-items:center">{_sketch(tree)}{table}</div>'
 
 
-def _sketch(tree: Tree) -> str:
+def _sketch(tree: Segments) -> str:
     rows = np.argsort(tree.order, kind="stable")[:_MOST_DRAWN]
     ends_m = np.stack([tree.start[rows], tree.end[rows]], axis=1)[..., ::2] * (1, -1)
     ends_m -= ends_m.min(axis=(0, 1))

@@ -8,7 +8,7 @@ import numpy as np
 from calibrate.arrays import Floats, Integers
 from calibrate.kernels.compiling import kernel
 from calibrate.tree.crown import crown_radius_m
-from calibrate.tree.table import Tree
+from calibrate.tree.segments import Segments
 
 BREAST_HEIGHT_M = 1.3
 SHARED_ORDERS = 6
@@ -16,17 +16,17 @@ SHARED_ORDERS = 6
 _STUB_SHARE = 0.05
 
 
-def has_needles(tree: Tree) -> bool:
+def has_needles(tree: Segments) -> bool:
     return bool((tree.needle_area_m2 > 0).any())
 
 
-def height_m(tree: Tree) -> float:
+def height_m(tree: Segments) -> float:
     """The highest point above the stem base."""
     tips = tree.start[:, 2] + tree.axis[:, 2] * tree.length_m
     return float(max(tips.max(), tree.start[:, 2].max()) - tree.start[0, 2])
 
 
-def dbh_cm(tree: Tree) -> float | None:
+def dbh_cm(tree: Segments) -> float | None:
     """Diameter of the stem 1.3 m above its base; None if the stem ends below that."""
     stem = np.flatnonzero(tree.order == 1)
     tips_m = tree.start[stem, 2] - tree.start[0, 2] + tree.axis[stem, 2] * tree.length_m[stem]
@@ -34,7 +34,7 @@ def dbh_cm(tree: Tree) -> float | None:
     return float(200 * tree.radius_m[reaching[0]]) if len(reaching) else None
 
 
-def crown_base_m(tree: Tree) -> float | None:
+def crown_base_m(tree: Segments) -> float | None:
     """Where the lowest branch with needles, or of any size in a bare tree, joins the stem."""
     branches = np.flatnonzero((tree.order > 1) & (tree.order[tree.parent] == 1))
     if has_needles(tree):
@@ -47,7 +47,7 @@ def crown_base_m(tree: Tree) -> float | None:
     return max(0.0, float(tree.start[branches, 2].min() - tree.start[0, 2]))
 
 
-def length_share(tree: Tree, *, by_longest_path: bool = False) -> Floats:
+def length_share(tree: Segments, *, by_longest_path: bool = False) -> Floats:
     """The share of all length in each of orders 1 to 6 (Sievänen et al. 2018, Eq. 12e)."""
     order = (
         _longest_path_orders(tree.parent, tree.order, tree.length_m)
@@ -89,11 +89,11 @@ def _known_total(column: Floats) -> float | None:
     return float(known.sum()) if len(known) else None
 
 
-def _volumes_l(tree: Tree) -> Floats:
+def _volumes_l(tree: Segments) -> Floats:
     return 1000 * np.pi * tree.radius_m**2 * tree.length_m
 
 
-MEASUREMENTS: dict[str, Callable[[Tree], Any]] = {
+MEASUREMENTS: dict[str, Callable[[Segments], Any]] = {
     "height_m": height_m,
     "dbh_cm": dbh_cm,
     "crown_base_m": crown_base_m,
@@ -107,6 +107,6 @@ MEASUREMENTS: dict[str, Callable[[Tree], Any]] = {
 }
 
 
-def measure(tree: Tree) -> dict[str, Any]:
+def measure(tree: Segments) -> dict[str, Any]:
     """Return every measurement by name; None where it is unknown."""
     return {name: function(tree) for name, function in MEASUREMENTS.items()}

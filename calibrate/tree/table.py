@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calibrate.arrays import Floats, Integers
-from calibrate.errors import InputError
+from calibrate.tree.segments import Segments
 from calibrate.tree.validation import check_geometry, parents_first
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tree:
+class Tree(Segments):
     """A measured or simulated tree, one row per segment. Unknown values are NaN.
 
     Build one with `Tree.from_columns`, which checks the values and puts the rows in order.
@@ -41,33 +41,6 @@ class Tree:
     age
         Years since the segment formed.
     """
-
-    parent: Integers
-    order: Integers
-    start: Floats
-    axis: Floats
-    length_m: Floats
-    radius_m: Floats
-    needle_area_m2: Floats
-    needle_mass_kg: Floats
-    age: Floats
-
-    def __post_init__(self) -> None:
-        # Kernels do not check bounds, so this much must hold for every Tree.
-        count = len(self.parent)
-        for field in fields(self):
-            dtype = np.int64 if field.name in ("parent", "order") else np.float64
-            column = np.require(getattr(self, field.name), dtype, ["C", "W", "A"])
-            if column.shape != ((count, 3) if field.name in ("start", "axis") else (count,)):
-                raise InputError(f"tree: {field.name} has shape {column.shape} for {count} rows")
-            object.__setattr__(self, field.name, column)
-        borne = self.parent[1:]
-        if (
-            not count
-            or self.parent[0] != -1
-            or ((borne < 0) | (borne > np.arange(count - 1))).any()
-        ):
-            raise InputError("tree: parents must come before children; use Tree.from_columns")
 
     @classmethod
     def from_columns(
@@ -124,9 +97,6 @@ class Tree:
         new_row = np.append(np.argsort(rows), -1)
         return cls(new_row[parents[rows]], **{name: columns[name][rows] for name in given})
 
-    def __len__(self) -> int:
-        return len(self.parent)
-
     def __repr__(self) -> str:
         return f"<Tree of {len(self)} segments>"
 
@@ -134,11 +104,6 @@ class Tree:
         from calibrate.tree.display import tree_html
 
         return tree_html(self)
-
-    @property
-    def end(self) -> Floats:
-        """The (n, 3) tips of the cylinders."""
-        return self.start + self.axis * self.length_m[:, None]
 
     def to_frame(self) -> pd.DataFrame:
         """Give the tree as a table.
