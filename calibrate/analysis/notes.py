@@ -10,7 +10,8 @@ from calibrate.experiment.execution.replay import notes_on_replay
 from calibrate.experiment.execution.tasks import named_values
 from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.study import Study
-from calibrate.words import listed, plain_name
+from calibrate.tree.quantities import plain_name
+from calibrate.words import listed
 
 
 def _planned_searches(run: Run) -> int:

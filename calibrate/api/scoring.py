@@ -9,7 +9,7 @@ from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.formats.trees import read_pair, read_tree
 from calibrate.loss.density import Density
 from calibrate.loss.single import given_weights, loss_between
-from calibrate.tree import measurements
+from calibrate.tree import quantities
 from calibrate.tree.table import Tree
 
 ORDERS = ("given", "longest-path")
@@ -44,7 +44,7 @@ def measure(
     >>> calibrate.measure(pole)["dbh_cm"]
     10.0
     """
-    return measurements.measure(_as_tree(tree, model, units))
+    return quantities.measure(_as_tree(tree, model, units))
 
 
 def tree_loss(

@@ -10,8 +10,8 @@ from calibrate.experiment import stand_setup
 from calibrate.experiment.settings import StandSettings
 from calibrate.experiment.space import Free
 from calibrate.experiment.study import Study
-from calibrate.formats.measurements import read_measurements
-from calibrate.formats.measurements.quantities import QUANTITIES
+from calibrate.formats.measurements import COLUMNS_NOT_READ, read_measurements
+from calibrate.formats.measurements.headers import readable
 from calibrate.loss.stands import Stand, stand_means
 from calibrate.loss.targets import Target, whole_age
 from calibrate.words import listed
@@ -30,16 +30,16 @@ _SAME_DENSITY_SHARE = 0.01  # as after rounding
 
 def read_new_stands(path: Path, source: str) -> list[Target]:
     """A target for each stand and age, with the mean height of its rows if they have any."""
-    ignored = dict.fromkeys(QUANTITIES.keys() - {"age", "height_m"}, "")
+    ignored = dict.fromkeys(readable().keys() - {"age", "height_m"}, "")
     try:
         table = read_measurements(
             path, columns=ignored | {"n": ""}, of_stands=True, needs_measurement=False
         )
     except InputError as error:
         raise InputError(str(error).replace(str(path), source)) from None
-    frame, unread = table.frame, [note for note in table.notes if "columns not read" in note]
+    frame, unread = table.frame, [n for n in table.notes if n.code == COLUMNS_NOT_READ]
     if unread and (lacking := [name for name in ("stand", "height_m") if name not in frame]):
-        note = unread[0].replace(str(path), source)
+        note = unread[0]._replace(about=source)
         warn(f"{note}; rename any that holds {' or '.join(lacking)}, since the table has none")
     if "age" not in frame:
         raise InputError(f"{source}: has no age column; it needs stand, age and density_per_ha")

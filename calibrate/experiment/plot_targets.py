@@ -13,7 +13,7 @@ import numpy as np
 from calibrate.errors import InputError, warn
 from calibrate.experiment.settings import TargetEntry
 from calibrate.formats.clouds.chunks import ChunkedCloud
-from calibrate.loss.targets import BRANCH_RADIUS, Target, tree_values
+from calibrate.loss.targets import Target, tree_values
 from calibrate.notes import Note
 from calibrate.scan.allometry import ShootAllometry
 from calibrate.scan.batch import Job, attempt, segmenting_pool
@@ -22,6 +22,7 @@ from calibrate.scan.plot.cylinders import for_each_member, segment_member
 from calibrate.scan.plot.doubts import CUT_BY_EDGE
 from calibrate.scan.plot.member import Member
 from calibrate.scan.plot.pipeline import Plot, split_plot
+from calibrate.tree.quantities import BRANCH_RADIUS
 from calibrate.workers import Failure, open_workers
 
 # One tree's scan may hold a second leader, or saplings. A plot has this many sizeable trees.

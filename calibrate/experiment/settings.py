@@ -18,10 +18,11 @@ from calibrate.errors import InputError, unknown_name
 from calibrate.formats.measurements.stand_columns import DENSITY_LIMITS_PER_HA
 from calibrate.formats.text import read_toml
 from calibrate.loss.scorer import OLDEST_AGE
-from calibrate.loss.targets import BY_HEIGHT, SPECIFIC_NEEDLE_AREA_M2_PER_KG
+from calibrate.loss.targets import BY_HEIGHT
 from calibrate.models.protocol import YEAR_LIMIT
 from calibrate.models.registry import DEFAULT_MODEL
 from calibrate.search import DEFAULT_METHOD, METHOD_FOR_STANDS, METHODS
+from calibrate.tree.quantities import SPECIFIC_NEEDLE_AREA_M2_PER_KG
 
 _OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 _AsName = BeforeValidator(lambda value: str(value) if type(value) is int else value)

@@ -19,7 +19,7 @@ from calibrate.loss.density import Density
 from calibrate.loss.scorer import Scorer
 from calibrate.loss.site import Site
 from calibrate.loss.stands import Stand, stands_of
-from calibrate.loss.targets import NEEDLE_AREA, NEEDLE_MASS, Target
+from calibrate.loss.targets import Target
 from calibrate.loss.weights import (
     BALANCED,
     ERRORS,
@@ -31,6 +31,7 @@ from calibrate.loss.weights import (
 from calibrate.models.protocol import Model
 from calibrate.models.registry import find_model, load_plugin
 from calibrate.models.sets import find_parameter, load_set
+from calibrate.tree.quantities import NEEDLE_AREA, NEEDLE_MASS
 from calibrate.words import listed
 
 

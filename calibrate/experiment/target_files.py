@@ -162,7 +162,7 @@ def _from_table(
         observables=list(observables),
         specific_needle_area=specific_needle_area,
     )
-    loaded.notes += [note.replace(str(path), path.name) for note in table.notes] + notes
+    loaded.notes += map(str, table.notes + notes)
     # A row at a position is blank wherever a quantity has no such position.
     if table.blank_cells and "position" not in table.frame:
         loaded.notes.append(f"{path.name}: {table.blank_cells} blank cell(s), each left out")

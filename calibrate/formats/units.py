@@ -4,16 +4,20 @@ import re
 import unicodedata
 from functools import lru_cache
 
+import numpy as np
+
+from calibrate.arrays import Floats
 from calibrate.errors import InputError, unknown_name
 
-# How many of each unit make a metre, a square metre, a kilogram of dry mass or a year.
+# How many of each unit make a metre, a square metre, a litre, a kilogram of dry mass or a year.
 # Dividing by these gives the nearest float to the decimal value; multiplying would not.
 LENGTH = {"m": 1.0, "dm": 10.0, "cm": 100.0, "mm": 1000.0, "ft": 1 / 0.3048, "in": 1 / 0.0254}
 AREA = {"m2": 1.0, "dm2": 1e2, "cm2": 1e4, "mm2": 1e6}
+VOLUME = {"l": 1.0, "m3": 1e-3, "dm3": 1.0, "cm3": 1e3}
 MASS = {"kg": 1.0, "g": 1e3, "mg": 1e6, "kgC": 0.5, "gC": 500.0}
 TIME = {"years": 1.0, "months": 12.0}
 
-_SPELLINGS = {unit.lower(): unit for unit in LENGTH | AREA | MASS | TIME} | {
+_SPELLINGS = {unit.lower(): unit for unit in LENGTH | AREA | VOLUME | MASS | TIME} | {
     spelling: unit
     for unit, spellings in {
         "m": "metre metres meter meters",
@@ -21,6 +25,7 @@ _SPELLINGS = {unit.lower(): unit for unit in LENGTH | AREA | MASS | TIME} | {
         "mm": "millimetres millimeters",
         "ft": "feet",
         "in": "inch inches",
+        "l": "litre litres liter liters",
         "g": "grams",
         "years": "year yr yrs y a v vuotta jahre ar ans",
     }.items()
@@ -47,6 +52,19 @@ def name_key(text: str) -> str:
 def unit_named(text: str) -> str | None:
     """The usual symbol of a unit, or None if the text is not one."""
     return None if _CAPITAL_MG.search(text) else _SPELLINGS.get(name_key(text))
+
+
+def units_like(unit: str) -> dict[str, float]:
+    """All the units that can be converted to this one."""
+    return next((kind for kind in (LENGTH, AREA, VOLUME, MASS, TIME) if unit in kind), {unit: 1.0})
+
+
+def converted(values: Floats, unit: str, to: str) -> Floats:
+    if unit == to:
+        return values
+    # Rounded, so that 109.5 mm is the same float as 10.95 cm.
+    scaled = values * units_like(to)[to] / units_like(to)[unit]
+    return np.array([float(f"{value:.14g}") for value in scaled])
 
 
 def per_base_unit(unit: str, units: dict[str, float], place: str) -> float:

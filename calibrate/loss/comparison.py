@@ -13,17 +13,19 @@ from calibrate.errors import InputError, raise_outside_cause
 from calibrate.loss import terms
 from calibrate.loss.density import NO_NEEDLES, Density
 from calibrate.loss.means import Mean
-from calibrate.loss.targets import (
+from calibrate.loss.targets import Target
+from calibrate.models.protocol import Stage
+from calibrate.tree.measurements import has_needles, length_share
+from calibrate.tree.quantities import (
     BRANCH_RADIUS,
     NEEDLE_AREA,
     NEEDLE_MASS,
+    QUANTITIES,
     SPECIFIC_NEEDLE_AREA_M2_PER_KG,
-    TERM_OF_MEASUREMENT,
-    Target,
+    measured_on,
+    quantity_of,
+    split_position,
 )
-from calibrate.models.protocol import Stage
-from calibrate.tree.crown import crown_radius_m
-from calibrate.tree.measurements import MEASUREMENTS, has_needles, length_share
 from calibrate.tree.table import Tree
 
 _DENSITY = "needle_density"
@@ -79,13 +81,11 @@ class Observer:
         if value is not None:
             return value
         if name == NEEDLE_MASS:
-            mass_kg = MEASUREMENTS[name](self.tree) if self._stage.tree else None
+            mass_kg = measured_on(self.tree, name) if self._stage.tree else None
             return mass_kg or self.value(NEEDLE_AREA) / self._specific_needle_area
-        if self._stage.tree is None or name not in TERM_OF_MEASUREMENT:
+        if self._stage.tree is None or name not in QUANTITIES:
             raise NotGiven(f"the model gives no {name} at age {self._stage.age}")
-        if name == BRANCH_RADIUS:
-            return crown_radius_m(self.tree, by_needles=False)
-        value = MEASUREMENTS[name](self.tree)
+        value = measured_on(self.tree, name)
         if value is None and name == "needle_area_m2":
             raise NotGiven("the model's tree has no known needle area")
         if value is None:  # Too short to have a DBH, or without a crown below its top.
@@ -193,9 +193,8 @@ class MeanComparison:
 
 
 def term_of(name: str) -> str:
-    return (TERM_OF_MEASUREMENT | dict.fromkeys(_SHARES, "BD") | {_DENSITY: "LAD"}).get(
-        name, name.partition("[")[0]
-    )
+    shapes = dict.fromkeys(_SHARES, "BD") | {_DENSITY: "LAD"}
+    return shapes.get(name) or quantity_of(name).term or split_position(name)[0]
 
 
 def observable_scales(targets: Sequence[Target]) -> dict[str, float]:
@@ -203,6 +202,6 @@ def observable_scales(targets: Sequence[Target]) -> dict[str, float]:
     values = defaultdict(list)
     for target in targets:
         for name, value in target.values.items():
-            if name not in TERM_OF_MEASUREMENT:
+            if not quantity_of(name).term:
                 values[term_of(name)].append(value)
     return {term: float(np.sqrt(np.mean(np.square(each)))) or 1.0 for term, each in values.items()}

@@ -7,24 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrate.loss.targets import BRANCH_RADIUS, NEEDLE_AREA, NEEDLE_MASS, Target
+from calibrate.loss.targets import Target
+from calibrate.tree.quantities import NEEDLE_AREA, NEEDLE_MASS, quantity_of, split_position
 
 # However many trees are measured, neither a tape nor a model is trusted to be closer than this.
 ERROR_FLOOR_SHARE = 0.03
 # A sample's own spread is joined with that of all samples, which counts as so many more trees.
 POOLED_TREES = 4
-# Standard deviations between the trees of a stand, as shares of their size, for when no sample
-# shows any. They are round figures for even-aged pines.
-ASSUMED_SPREAD_SHARES = {
-    "height_m": 0.12,
-    "dbh_cm": 0.25,
-    "crown_base_m": 0.1,
-    "crown_radius_m": 0.25,
-    BRANCH_RADIUS: 0.25,
-    NEEDLE_AREA: 0.5,
-    NEEDLE_MASS: 0.5,
-}
-_OTHER_SPREAD_SHARE = 0.25
 # A mean near zero, such as the DBH of saplings, is not known the better for that.
 _SMALLEST_SIZE_SHARE = 0.1
 
@@ -124,7 +113,7 @@ def _sizes(samples: Sequence[Mapping[str, Sample]]) -> list[dict[str, float]]:
 
 
 def _mean(name: str, sample: Sample, size: float, pooled_share: float | None) -> Mean:
-    usual_share = ASSUMED_SPREAD_SHARES.get(name, _OTHER_SPREAD_SHARE)
+    usual_share = quantity_of(name).usual_spread
     variance = ((usual_share if pooled_share is None else pooled_share) * size) ** 2
     if not math.isnan(sample.spread):
         own = max(sample.trees - 1, 1)
@@ -135,4 +124,4 @@ def _mean(name: str, sample: Sample, size: float, pooled_share: float | None) ->
 
 
 def _kind(name: str) -> str:
-    return name.partition("[")[0]
+    return split_position(name)[0]

@@ -16,9 +16,10 @@ from calibrate.loss.means import Mean, means_of
 from calibrate.loss.meetings import Grower, Meeting, Met
 from calibrate.loss.site import Growth, Site, SiteSolver, height_miss
 from calibrate.loss.stands import Stand
-from calibrate.loss.targets import SPECIFIC_NEEDLE_AREA_M2_PER_KG, Target
+from calibrate.loss.targets import Target
 from calibrate.loss.weights import ERRORS, TERMS
 from calibrate.models.protocol import Model
+from calibrate.tree.quantities import SPECIFIC_NEEDLE_AREA_M2_PER_KG
 
 OLDEST_AGE = 100
 # A tree that misses its stand's height by more than this has not reached it. A whorl is less.

@@ -10,7 +10,8 @@ import numpy as np
 from calibrate.errors import InputError
 from calibrate.formats.parameter_sets import Knots
 from calibrate.loss.means import sample_of
-from calibrate.loss.targets import NEEDLE_MASS, Target
+from calibrate.loss.targets import Target
+from calibrate.tree.quantities import NEEDLE_MASS
 
 
 @dataclass(frozen=True)

@@ -9,25 +9,25 @@ from typing import TYPE_CHECKING, Any
 
 from calibrate.errors import InputError, warn
 from calibrate.models.protocol import YEAR_LIMIT
-from calibrate.tree.measurements import MEASUREMENTS, has_needles
+from calibrate.notes import Note
+from calibrate.tree.measurements import has_needles
+from calibrate.tree.quantities import (
+    BRANCH_RADIUS,
+    CROWN_BASE,
+    HEIGHT,
+    NEEDLE_AREA,
+    NEEDLE_MASS,
+    SPECIFIC_NEEDLE_AREA_M2_PER_KG,
+    in_tables,
+    measured_on,
+    split_position,
+)
 from calibrate.tree.table import Tree
 
 if TYPE_CHECKING:
     import pandas as pd
 
-SPECIFIC_NEEDLE_AREA_M2_PER_KG = 13.4  # Median of Vanninen and Mäkelä (2005), dry mass.
 BY_HEIGHT = "by-height"
-NEEDLE_AREA, NEEDLE_MASS = "needle_area_m2", "needle_mass_kg"
-# The crown radius of a tree without needles. The simulated tree is then measured likewise.
-BRANCH_RADIUS = "branch_radius_m"
-TERM_OF_MEASUREMENT = {
-    "height_m": "LH",
-    "needle_area_m2": "LA",
-    "crown_radius_m": "CW",
-    BRANCH_RADIUS: "CW",
-    "dbh_cm": "DBH",
-    "crown_base_m": "CB",
-}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,11 +78,10 @@ def whole_age(age: float, place: str) -> int:
 
 def tree_values(tree: Tree) -> dict[str, float]:
     """What a tree of cylinders can be scored by. Without needles it has no known crown base."""
-    names = ["height_m", "dbh_cm", *(["needle_area_m2", "crown_base_m"] * has_needles(tree))]
-    values = {name: MEASUREMENTS[name](tree) for name in names}
+    names = [HEIGHT, "dbh_cm", *([NEEDLE_AREA, CROWN_BASE] * has_needles(tree))]
     if (tree.order > 1).any():
-        radius = "crown_radius_m" if has_needles(tree) else BRANCH_RADIUS
-        values[radius] = MEASUREMENTS["crown_radius_m"](tree)
+        names.append("crown_radius_m" if has_needles(tree) else BRANCH_RADIUS)
+    values = {name: measured_on(tree, name) for name in names}
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -93,7 +92,7 @@ def table_targets(
     age: float | str | None = None,
     observables: Sequence[str] = (),
     specific_needle_area: float = SPECIFIC_NEEDLE_AREA_M2_PER_KG,
-) -> tuple[list[Target], list[str]]:
+) -> tuple[list[Target], list[Note]]:
     """A target for each row that has a usable measurement, and notes on the rows without.
 
     `age` serves the rows that have none; "by-height" overrides theirs.
@@ -102,6 +101,8 @@ def table_targets(
         raise InputError(f'{source}: has no age column; give an age, or age = "{BY_HEIGHT}"')
     targets, unusable, converted = [], [], 0
     unplaced: set[str] = set()
+    whole_tree = [q.name for q in in_tables() if not q.has_positions and q.name != NEEDLE_MASS]
+    placed = [quantity.name for quantity in in_tables() if quantity.has_positions]
     for row, cells in zip(frame.index, frame.to_dict("records"), strict=True):
         known = {
             name: cell for name, cell in cells.items() if cell == cell and cell not in (None, "")
@@ -109,11 +110,14 @@ def table_targets(
         if "needle_mass_kg" in known and "needle_area_m2" not in known:
             known["needle_area_m2"] = known["needle_mass_kg"] * specific_needle_area
             converted += 1
-        values = {name: float(known[name]) for name in TERM_OF_MEASUREMENT if name in known}
+        values = {name: float(known[name]) for name in whole_tree if name in known}
         position = f"[{known['position']}]" if "position" in known else ""
         unplaced |= values.keys() if position else set()
-        values |= {name + position: float(known[name]) for name in observables if name in known}
         label, years = f"{source}, row {row}", known.get("age", age)
+        for name in placed:
+            if name in known and not position:
+                raise InputError(f"{label}: {name} has no position; give one in a column position")
+        values |= {n + position: float(known[n]) for n in (*placed, *observables) if n in known}
         if age == BY_HEIGHT:
             usable, whole = "height_m" in values and len(values) > 1, None
         else:
@@ -135,33 +139,33 @@ def table_targets(
     needed = "a height and one more measurement" if age == BY_HEIGHT else "an age and a measurement"
     if not targets:
         raise InputError(f"{source}: has no usable measurement; a row needs {needed}")
-    notes = []
+    notes = {}
     if isinstance(age, int | float) and "age" in frame and (frame["age"].dropna() != age).any():
-        notes.append(
-            f"{source}: its own age column is used, and age = {age:g} serves only rows without "
-            'one; to use it for all, add columns = { age = "" }'
+        notes["age-overridden"] = (
+            f"its own age column is used, and age = {age:g} serves only rows without one; to use "
+            'it for all, add columns = { age = "" }'
         )
-        warn(notes[-1])
+        warn(f"{source}: {notes['age-overridden']}")
     if unusable:
-        listed = ", ".join(unusable[:5]) + ", ..." * (len(unusable) > 5)
-        notes.append(f"{source}: left out {len(unusable)} row(s) that lack {needed}: {listed}")
+        rows = ", ".join(unusable[:5]) + ", ..." * (len(unusable) > 5)
+        notes["rows-left-out"] = f"left out {len(unusable)} row(s) that lack {needed}: {rows}"
     if unplaced:
-        notes.append(
-            f"{source}: position does not apply to {', '.join(sorted(unplaced))}; "
+        notes["position-ignored"] = (
+            f"position does not apply to {', '.join(sorted(unplaced))}; "
             "compared with the whole tree at the end of its year"
         )
     if converted:
-        notes.append(
-            f"{source}: needle area of {converted} row(s) is needle mass times "
+        notes["area-from-mass"] = (
+            f"needle area of {converted} row(s) is needle mass times "
             f"{specific_needle_area:g} m2/kg wherever an area is compared"
         )
-    return targets, notes
+    return targets, [Note(code, sentence, source) for code, sentence in notes.items()]
 
 
 def _with_sample(target: Target, cells: Mapping[str, Any]) -> Target:
     """A row with `n` or a `NAME_sd` is the mean of a sample."""
     names = dict.fromkeys([*target.values, *target.measured])
-    columns = {name: f"{name.partition('[')[0]}_sd" for name in names}
+    columns = {name: f"{split_position(name)[0]}_sd" for name in names}
     return replace(
         target,
         counts=dict.fromkeys(names, int(cells["n"])) if "n" in cells else {},

@@ -6,6 +6,7 @@ import numpy as np
 
 from calibrate.errors import InputError, unknown_name
 from calibrate.models.protocol import Observable
+from calibrate.tree.quantities import in_tables
 
 PAPER_TERMS = ("LH", "LA", "LAD", "CW", "BD")
 TERMS = {
@@ -45,7 +46,7 @@ def fixed_weights(
 ) -> dict[str, float]:
     """A weight for every term, from the name of a paper's set or from a table of one's own."""
     own_terms = {observable.name: observable.weight for observable in observables}
-    weights = dict.fromkeys([*TERMS, *own_terms], 0.0)
+    weights = dict.fromkeys([*TERMS, *(q.name for q in in_tables() if not q.term), *own_terms], 0.0)
     if choice == ERRORS:  # A crown's shape has no standard error.
         return dict.fromkeys([*weights, ERRORS], 1.0) | {"LAD": 0.0, "BD": 0.0}
     if isinstance(choice, str):

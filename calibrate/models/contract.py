@@ -10,7 +10,7 @@ from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.models.protocol import GrowthEnded, Model
 from calibrate.models.registry import find_model
 from calibrate.models.sets import complete_set, load_set, with_values
-from calibrate.tree.measurements import MEASUREMENTS
+from calibrate.tree.quantities import measured_on
 from calibrate.tree.table import Tree
 
 _MEASURED = ("height_m", "dbh_cm", "crown_base_m", "crown_radius_m", "needle_area_m2")
@@ -93,7 +93,7 @@ class ModelContract:
                 if stage.tree is not None:
                     tree = Tree.from_columns(**vars(stage.tree()))
                     for name, said in record.items():
-                        found = record[name] = MEASUREMENTS[name](tree)
+                        found = record[name] = measured_on(tree, name)
                         if said is not None and found is not None:
                             agree = math.isclose(said, found, rel_tol=0.01, abs_tol=1e-6)
                             assert agree, f"the model says {name} is {said}; its tree has {found}"

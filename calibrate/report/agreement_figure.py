@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from calibrate.analysis.fit.misfit import FAR_IN_ERRORS
 from calibrate.analysis.results import Results
 from calibrate.report.panels import CONTRAST, GREY, MAIN, Sheet
-from calibrate.words import name_with_unit
+from calibrate.tree.quantities import name_with_unit
 
 _MOST_PANELS = 12
 _MOST_NAMED, _LONGEST_NAME = 2, 16  # of the stands that are missed by far; letters

@@ -13,7 +13,7 @@ from calibrate.report import panels
 from calibrate.report.output import Output
 from calibrate.report.panels import INK, MAIN, PALE, Sheet
 from calibrate.report.tables import Table, number
-from calibrate.words import name_with_unit
+from calibrate.tree.quantities import name_with_unit
 
 _INTERVALS, _BANDS = "parameter_intervals", "bands"
 _MOST_PANELS = 6

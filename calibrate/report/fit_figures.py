@@ -16,7 +16,7 @@ from calibrate.experiment.study import Study
 from calibrate.report.featured import Featured, View
 from calibrate.report.panels import COLOURS, GREY, INK, Sheet, shortened
 from calibrate.report.tree_figure import draw_tree
-from calibrate.words import name_with_unit
+from calibrate.tree.quantities import name_with_unit
 
 _MOST_DRAWN_VIEWS = 3
 

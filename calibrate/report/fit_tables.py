@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from calibrate.analysis.results import Results
-from calibrate.words import plain_name
+from calibrate.tree.quantities import plain_name
 
 Rows = list[dict[str, str]]
 

@@ -12,7 +12,7 @@ from calibrate.formats.trees import write_tree
 from calibrate.outputs import refuse_replacing
 from calibrate.scan.pipeline import Segmentation
 from calibrate.segmenting.settings import Settings
-from calibrate.tree.measurements import measure
+from calibrate.tree.quantities import measure
 
 SUFFIXES = (".csv", ".png", ".json")
 

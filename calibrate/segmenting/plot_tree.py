@@ -8,7 +8,7 @@ from calibrate.scan.plot.cylinders import segment_member
 from calibrate.scan.plot.member import Member
 from calibrate.segmenting.files import check_outputs, read_record, save_tree, tree_files
 from calibrate.segmenting.settings import Settings
-from calibrate.tree.measurements import measure
+from calibrate.tree.quantities import measure
 
 
 class Destination(NamedTuple):

@@ -32,11 +32,11 @@ from calibrate.segmenting.files import (
 )
 from calibrate.segmenting.plot_tree import Destination, tree_record
 from calibrate.segmenting.settings import Settings
-from calibrate.tree.measurements import MEASUREMENTS
+from calibrate.tree.quantities import whole_tree_names
 from calibrate.version import package_version
 from calibrate.workers import CRASH, Failure, Pool, Workers
 
-_MEASURED = [name for name in MEASUREMENTS if name != "length_share"]
+_MEASURED = [name for name in whole_tree_names() if name != "length_share"]
 COLUMNS = [
     *("tree", "x", "y", "z"),
     *_MEASURED,

@@ -5,12 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
-from calibrate.kernels.compiling import kernel
+from calibrate.kernels.compiling import inlined, kernel
 from calibrate.tree.segments import Segments
 
 _PIECE_M = 0.1
 _SECTORS = 8
 _RADIUS_QUANTILE = 0.95
+# The widest of so many compass directions is within 0.2% of the widest of all.
+_BEARINGS = np.linspace(0, np.pi, 32, endpoint=False)
+_DIRECTIONS = np.array([np.cos(_BEARINGS), np.sin(_BEARINGS)])
 
 
 class CrownPoints(NamedTuple):
@@ -37,6 +40,47 @@ def crown_radius_m(tree: Segments, *, by_needles: bool) -> float:
     return _mean_quantile(np.argsort(distance_m), distance_m, sector, points.weight)
 
 
+def widest_diameter_m(tree: Segments) -> float:
+    """From tip to tip of the living branches, which on a tree without needles are all of them."""
+    has_needles = tree.needle_area_m2 > 0
+    rows = np.flatnonzero((tree.order > 1) & (has_needles | (not has_needles.any())))
+    stem_m = _stem_line(tree.order, tree.start, tree.axis, tree.length_m)
+    return _widest_extent(tree.start, tree.axis, tree.length_m, rows, stem_m, _DIRECTIONS)
+
+
+@kernel
+def _widest_extent(
+    start: Floats, axis: Floats, length_m: Floats, rows: Integers, stem_m: Floats, towards: Floats
+) -> float:
+    """The stem itself counts too, so that a one-sided crown is measured from there."""
+    low_m, high_m = np.zeros(towards.shape[1]), np.zeros(towards.shape[1])
+    below = 0
+    for i in rows:
+        z = start[i, 2] - start[0, 2] + axis[i, 2] * length_m[i]
+        below, stem_x, stem_y = _stem_at(stem_m, z, below)
+        x = start[i, 0] - start[0, 0] + axis[i, 0] * length_m[i] - stem_x
+        y = start[i, 1] - start[0, 1] + axis[i, 1] * length_m[i] - stem_y
+        for k in range(towards.shape[1]):
+            along_m = x * towards[0, k] + y * towards[1, k]
+            low_m[k], high_m[k] = min(low_m[k], along_m), max(high_m[k], along_m)
+    return (high_m - low_m).max()
+
+
+@inlined
+def _stem_at(stem_m: Floats, z: float, below: int) -> tuple[int, float, float]:
+    """The stem's node below a height, sought from an earlier one, and its x and y there."""
+    top = stem_m.shape[1] - 1
+    while below < top and stem_m[2, below + 1] <= z:
+        below += 1
+    while below > 0 and stem_m[2, below] > z:
+        below -= 1
+    above = min(below + 1, top)
+    rise_m = stem_m[2, above] - stem_m[2, below]
+    part = max(z - stem_m[2, below], 0.0) / rise_m if rise_m > 0 else 0.0
+    x = stem_m[0, below] + part * (stem_m[0, above] - stem_m[0, below])
+    return below, x, stem_m[1, below] + part * (stem_m[1, above] - stem_m[1, below])
+
+
 @kernel
 def _stem_line(order: Integers, start: Floats, axis: Floats, length_m: Floats) -> Floats:
     """Rows x, y, z of the stem's base and tips, relative to the base, with z rising."""
@@ -60,21 +104,14 @@ def _spread(
         if weight[i] > 0:
             pieces[i] = int(length_m[i] / piece_m) + 1
     position_m, shares = np.empty((pieces.sum(), 3)), np.empty(pieces.sum())
-    point, below, top = 0, 0, stem_m.shape[1] - 1
+    point, below = 0, 0
     for i in range(len(weight)):
         for piece in range(pieces[i]):
             along_m = length_m[i] * (piece + 0.5) / pieces[i]
             z = start[i, 2] - start[0, 2] + axis[i, 2] * along_m
-            while below < top and stem_m[2, below + 1] <= z:
-                below += 1
-            while below > 0 and stem_m[2, below] > z:
-                below -= 1
-            above = min(below + 1, top)
-            rise_m = stem_m[2, above] - stem_m[2, below]
-            part = max(z - stem_m[2, below], 0.0) / rise_m if rise_m > 0 else 0.0
-            for k in range(2):
-                stem = stem_m[k, below] + part * (stem_m[k, above] - stem_m[k, below])
-                position_m[point, k] = start[i, k] - start[0, k] + axis[i, k] * along_m - stem
+            below, stem_x, stem_y = _stem_at(stem_m, z, below)
+            position_m[point, 0] = start[i, 0] - start[0, 0] + axis[i, 0] * along_m - stem_x
+            position_m[point, 1] = start[i, 1] - start[0, 1] + axis[i, 1] * along_m - stem_y
             position_m[point, 2] = z
             shares[point] = weight[i] / pieces[i]
             point += 1

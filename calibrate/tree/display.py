@@ -3,9 +3,8 @@
 import numpy as np
 
 from calibrate import notebook
-from calibrate.tree.measurements import measure
+from calibrate.tree.quantities import measure, name_with_unit
 from calibrate.tree.segments import Segments
-from calibrate.words import name_with_unit
 
 _MOST_DRAWN = 5000  # segments, so that a saved notebook stays small
 _SIDE_PX = 300

@@ -1,13 +1,9 @@
 """Measurements of a tree, the same for a scanned one and a simulated one."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
 from calibrate.kernels.compiling import kernel
-from calibrate.tree.crown import crown_radius_m
 from calibrate.tree.segments import Segments
 
 BREAST_HEIGHT_M = 1.3
@@ -84,29 +80,18 @@ def subtree_totals(parent: Integers, values: Floats) -> Floats:
     return totals
 
 
-def _known_total(column: Floats) -> float | None:
+def known_total(column: Floats) -> float | None:
     known = column[~np.isnan(column)]
     return float(known.sum()) if len(known) else None
 
 
+def volume_l(tree: Segments) -> float:
+    return float(_volumes_l(tree).sum())
+
+
+def stem_volume_l(tree: Segments) -> float:
+    return float(_volumes_l(tree)[tree.order == 1].sum())
+
+
 def _volumes_l(tree: Segments) -> Floats:
     return 1000 * np.pi * tree.radius_m**2 * tree.length_m
-
-
-MEASUREMENTS: dict[str, Callable[[Segments], Any]] = {
-    "height_m": height_m,
-    "dbh_cm": dbh_cm,
-    "crown_base_m": crown_base_m,
-    "crown_radius_m": lambda tree: crown_radius_m(tree, by_needles=has_needles(tree)),
-    "needle_area_m2": lambda tree: _known_total(tree.needle_area_m2),
-    "needle_mass_kg": lambda tree: _known_total(tree.needle_mass_kg),
-    "volume_l": lambda tree: float(_volumes_l(tree).sum()),
-    "stem_volume_l": lambda tree: float(_volumes_l(tree)[tree.order == 1].sum()),
-    "segments": len,
-    "length_share": lambda tree: length_share(tree).tolist(),
-}
-
-
-def measure(tree: Segments) -> dict[str, Any]:
-    """Return every measurement by name; None where it is unknown."""
-    return {name: function(tree) for name, function in MEASUREMENTS.items()}

@@ -5,7 +5,7 @@ from scipy.io import savemat
 
 from calibrate import InputError, InputWarning, read_tree
 from calibrate.formats.trees import is_tree
-from calibrate.tree.measurements import measure
+from calibrate.tree.quantities import measure
 
 # Segments, volume and stem volume in litres, as their makers' programs give them.
 REAL_MODELS = {

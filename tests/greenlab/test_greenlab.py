@@ -13,7 +13,7 @@ from calibrate.models.greenlab.model import GreenLab
 from calibrate.models.greenlab.trunk import trunk_units
 from calibrate.models.protocol import GrowthEnded
 from calibrate.models.sets import complete_set, load_set, with_values
-from calibrate.tree.measurements import measure
+from calibrate.tree.quantities import measure
 from calibrate.tree.table import Tree
 
 MODEL = GreenLab()

@@ -158,7 +158,7 @@ def test_blank_cells_are_left_out_and_needle_mass_becomes_area():
         (10, {"height_m": 3}),
         (13, {"needle_area_m2": 26.8}),
     ]
-    assert "left out 1 row(s)" in notes[0] and notes[0].endswith(": 4")
+    assert "left out 1 row(s)" in notes[0].sentence and notes[0].sentence.endswith(": 4")
 
 
 def test_balancing_gives_each_term_an_equal_median():
@@ -170,7 +170,7 @@ def test_balancing_gives_each_term_an_equal_median():
 def test_a_position_that_a_measurement_cannot_have_is_named():
     frame = pd.DataFrame({"age": [2, 2], "position": [150, None], "height_m": [1.0, 1.5]})
     notes = partial(table_targets, source="t.csv", age=None, specific_needle_area=13.4)
-    assert "position does not apply to height_m" in notes(frame, observables=[])[1][0]
+    assert "position does not apply to height_m" in str(notes(frame, observables=[])[1][0])
     assert not notes(frame[1:], observables=[])[1]
 
 

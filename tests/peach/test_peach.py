@@ -12,7 +12,7 @@ from calibrate.models.peach.model import Peach
 from calibrate.models.peach.organs import MATURE, STORE, SUGAR, potential_fruit_g
 from calibrate.models.protocol import GrowthEnded
 from calibrate.models.sets import complete_set, load_set, with_values
-from calibrate.tree.measurements import measure
+from calibrate.tree.quantities import measure
 from calibrate.tree.table import Tree
 
 MODEL = Peach()

@@ -11,7 +11,7 @@ from field_clouds import Cone, bare_tree, ground, leaves, sampled, truth, with_f
 
 from calibrate import InputError, measure, scan_tree, segment, simulate
 from calibrate.scan.geometry.neighbours import nearest_neighbours
-from calibrate.tree.measurements import MEASUREMENTS
+from calibrate.tree.quantities import QUANTITIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::calibrate.errors.InputWarning")
 
@@ -33,7 +33,7 @@ def spoilt_by(result, code, words):
     """The measurements that the one doubt with these words spoils. It has this code."""
     (doubt,) = (each for each in result.quality["doubts"] if words in each["message"])
     assert doubt["code"] == code and doubt["message"] in result.quality["warnings"]
-    assert set(doubt["spoils"]) <= {*MEASUREMENTS, "widest_crown_diameter_m"}
+    assert set(doubt["spoils"]) <= set(QUANTITIES)
     return doubt["spoils"]
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
 import calibrate
@@ -34,6 +35,7 @@ def test_measurements_have_their_closed_forms():
             "dbh_cm": 16,
             "crown_base_m": 3,
             "crown_radius_m": 10.5 / 11,
+            "widest_crown_diameter_m": 2,
             "needle_area_m2": 16,
             "needle_mass_kg": None,
             "volume_l": np.pi * 22.4,
@@ -97,3 +99,19 @@ def test_what_is_no_tree_is_refused(change, message):
     columns = {"parent": [-1, 0, 1], "order": 1, "start": (0, 0, 0), "axis": (0, 0, 1)}
     with pytest.raises(InputError, match=message):
         Tree.from_columns(**columns | {"length_m": 1, "radius_m": 0.1} | change)
+
+
+@pytest.mark.parametrize("rules", ["lignum", "ebh+space"])
+def test_the_widest_diameter_is_the_longest_distance_between_living_tips(rules):
+    pine = calibrate.simulate(rules=rules, years=9).tree
+    tips = pine.end[(pine.order > 1) & (pine.needle_area_m2 > 0), :2]
+    widest_m = calibrate.measure(pine)["widest_crown_diameter_m"]
+    assert widest_m == pytest.approx(pdist(tips).max(), rel=0.002)
+
+    lean = np.array([[1, 0, 0], [0, 1, 0], [0.3, 0.1, 1]])
+    along = pine.axis @ lean * pine.length_m[:, None]
+    length_m = np.linalg.norm(along, axis=1)
+    leaning = dataclasses.replace(
+        pine, start=pine.start @ lean, axis=along / length_m[:, None], length_m=length_m
+    )
+    assert calibrate.measure(leaning)["widest_crown_diameter_m"] == pytest.approx(widest_m, 0.01)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from calibrate.arrays import Floats
 from calibrate.experiment.study import Study
-from calibrate.words import unit_of
+from calibrate.tree.quantities import unit_of
 
 MEAN_COLUMNS = ["stand", "age", "measurement", "trees", "measured", "sampling_error"]
 ERROR_COLUMNS = [

@@ -15,7 +15,7 @@ from calibrate.arrays import Floats
 from calibrate.experiment.study import Study
 from calibrate.loss.means import ERROR_FLOOR_SHARE
 from calibrate.loss.scorer import Cell
-from calibrate.loss.targets import NEEDLE_AREA, NEEDLE_MASS
+from calibrate.tree.quantities import NEEDLE_AREA, NEEDLE_MASS
 
 _HEIGHT, _BASE = "height_m", "crown_base_m"
 # A fit bends towards its own stands about as a line with an intercept does.

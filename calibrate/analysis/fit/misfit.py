@@ -12,7 +12,8 @@ from calibrate.errors import InputError
 from calibrate.experiment.space import Space
 from calibrate.experiment.study import Study
 from calibrate.models.protocol import DENSITY_PARAMETER
-from calibrate.words import listed, plain_name
+from calibrate.tree.quantities import plain_name
+from calibrate.words import listed
 
 # A fit is far off if it misses by this many standard errors, as a root mean square. Where those
 # are unknown, it is if it misses by this many times the usual spread between single trees.

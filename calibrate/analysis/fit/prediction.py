@@ -31,8 +31,9 @@ from calibrate.experiment.stand_setup import ANY_DENSITY, levelled_densities
 from calibrate.experiment.study import Study
 from calibrate.loss.scorer import FAILED, HEIGHT_MISSED_SHARE
 from calibrate.loss.targets import Target
-from calibrate.words import listed, plain_name
 from calibrate.workers import Pool
+from calibrate.tree.quantities import plain_name
+from calibrate.words import listed
 
 _PURPOSE = "prediction"
 _DIGITS = 5

@@ -9,9 +9,10 @@ import pandas as pd
 from calibrate.experiment.study import Study
 from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.loss.comparison import Observer
-from calibrate.loss.targets import NEEDLE_AREA, NEEDLE_MASS, Target
+from calibrate.loss.targets import Target
 from calibrate.models.protocol import GrowthEnded
 from calibrate.models.simulation import grow_tree
+from calibrate.tree.quantities import NEEDLE_AREA, NEEDLE_MASS
 from calibrate.tree.table import Tree
 
 

@@ -9,7 +9,8 @@ from scipy import special
 from calibrate.analysis.fit.agreement import root_mean_square
 from calibrate.arrays import Flags, Floats
 from calibrate.experiment.study import Study
-from calibrate.words import listed, plain_name, unit_of
+from calibrate.tree.quantities import plain_name, unit_of
+from calibrate.words import listed
 
 CROWN_LENGTH = "crown_length_m"
 COLUMNS = [

@@ -5,14 +5,12 @@ from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 
 from calibrate.errors import InputError, warn
-from calibrate.formats.measurements.quantities import BY_HEADER, QUANTITIES
+from calibrate.formats.measurements.headers import STAND_INS, names_by_header, readable
 from calibrate.formats.measurements.selection import find_column, matching_columns
 from calibrate.formats.sheets import Sheet
 from calibrate.formats.units import name_key, split_header
 
 LABELS = ("tree", "position")
-# Columns that stand in for another, when that one is absent.
-_STAND_INS = {"crown_length_m": "crown_base_m", "crown_width_m": "crown_radius_m"}
 
 
 def choose_columns(
@@ -28,14 +26,17 @@ def choose_columns(
         is_there = _has(table, name) if name in extra else name in map(str.lower, table.header)
         if name not in columns and is_there:
             places[name] = find_column(table, name)
-    replaced = {_STAND_INS.get(name) for name in places}
-    for name in QUANTITIES:
-        if name in columns or name in replaced or _STAND_INS.get(name) in places:
+    replaced = {STAND_INS.get(name) for name in places}
+    by_header = names_by_header()
+    for name, quantity in readable().items():
+        if name in columns or name in replaced or STAND_INS.get(name) in places:
             continue
         found = [
             place
             for place, header in enumerate(table.header)
-            if BY_HEADER.get(split_header(header)[0]) == name and place not in places.values()
+            if by_header.get(split_header(header)[0]) == name
+            and place not in places.values()
+            and (quantity.likely_units or split_header(header)[1] or not quantity.unit)
         ]
         found = [place for place in found if table.header[place].lower() == name] or found
         if len(found) > 1:
@@ -46,7 +47,7 @@ def choose_columns(
             )
         if found:
             places[name] = found[0]
-    for stand_in, name in _STAND_INS.items():
+    for stand_in, name in STAND_INS.items():
         if stand_in in places and name in places:
             raise InputError(f"{table.source}: columns gives both {name} and {stand_in}; keep one")
     if "crown_length_m" in places and "height_m" not in places:
@@ -61,12 +62,12 @@ def choose_columns(
 
 def warn_of_near_misses(table: Sheet, unread: list[str], settled: set[str]) -> None:
     """A misspelt header, or one with a unit we do not know, would lose a column unnoticed."""
-    ours = {name_key(name): name for name in QUANTITIES}
+    ours, by_header = {name_key(name): name for name in readable()}, names_by_header()
     for header in unread:
         close = get_close_matches(name_key(header), ours, n=1, cutoff=0.8)
         name = ours[close[0]] if close else None
-        name = BY_HEADER.get(split_header(re.split(r"[(\[,]", header)[0])[0], name)
-        if name and name not in settled and _STAND_INS.get(name) not in settled:
+        name = by_header.get(split_header(re.split(r"[(\[,]", header)[0])[0], name)
+        if name and name not in settled and STAND_INS.get(name) not in settled:
             warn(
                 f"{table.source}: column '{header}' was not read; if it is {name}, rename it "
                 f'or give columns = {{ {name} = "{header}" }}'

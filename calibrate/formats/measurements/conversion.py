@@ -5,26 +5,28 @@ from itertools import product
 
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
-from calibrate.formats.measurements.quantities import QUANTITIES, faults
+from calibrate.formats.measurements.headers import readable
+from calibrate.formats.measurements.plausibility import faults
 from calibrate.formats.sheets import Sheet
-from calibrate.formats.units import per_base_unit, split_header, unit_named
+from calibrate.formats.units import converted, per_base_unit, split_header, unit_named, units_like
 
 
 def _possible_units(
     table: Sheet, header: str, name: str, values: Floats, units: Mapping[str, str]
 ) -> tuple[str, ...]:
-    quantity = QUANTITIES[name]
+    quantity = readable()[name]
+    known = units_like(quantity.unit)
     if name in units:
-        per_base_unit(units[name], quantity.units, f"{table.source}: units.{name}")
+        per_base_unit(units[name], known, f"{table.source}: units.{name}")
         return (str(unit_named(units[name])),)
     if unit := split_header(header)[1]:
-        if unit not in quantity.units:
+        if unit not in known:
             raise InputError(
                 f"{table.source}: column '{header}' is in {unit}, which is no unit of {name}; "
                 f'correct the header, or give units = {{ {name} = "{quantity.unit}" }}'
             )
         return (unit,)
-    return quantity.likely if (values > 0).any() else (quantity.unit,)
+    return (quantity.likely_units or tuple(known)) if (values > 0).any() else (quantity.unit,)
 
 
 def in_our_units(
@@ -32,20 +34,19 @@ def in_our_units(
 ) -> tuple[dict[str, Floats], dict[str, str]]:
     """The columns converted, and their units. One not stated must be the only possible one."""
     headers = {name: table.header[places[name]] for name in numbers}
-    converted = {
+    ours = {name: quantity.unit for name, quantity in readable().items()}
+    versions = {
         name: {
-            unit: QUANTITIES[name].convert(values, unit)
+            unit: converted(values, unit, ours[name])
             for unit in _possible_units(table, headers[name], name, values, units)
         }
         for name, values in numbers.items()
     }
 
     def columns_in(reading: dict[str, str]) -> dict[str, Floats]:
-        return {name: converted[name][unit] for name, unit in reading.items()}
+        return {name: versions[name][unit] for name, unit in reading.items()}
 
-    readings = [
-        dict(zip(converted, choice, strict=True)) for choice in product(*converted.values())
-    ]
+    readings = [dict(zip(versions, choice, strict=True)) for choice in product(*versions.values())]
     possible = [reading for reading in readings if not any(faults(columns_in(reading)))]
     if not possible:
         nearest = min(readings, key=lambda r: sum(f[0].sum() for f in faults(columns_in(r))))
@@ -74,10 +75,10 @@ def in_our_units(
         )
     understood = [
         f"'{headers[name]}' as {name} in {unit}"
-        + (" (the only unit that its values allow)" if len(converted[name]) > 1 else "")
+        + (" (the only unit that its values allow)" if len(versions[name]) > 1 else "")
         for name, unit in possible[0].items()
-        if headers[name] != name or unit != QUANTITIES[name].unit
+        if headers[name] != name or unit != ours[name]
     ]
     if understood:
-        table.notes.append(f"read {', '.join(understood)}")
+        table.note("columns-read-as", f"read {', '.join(understood)}")
     return columns_in(possible[0]), possible[0]

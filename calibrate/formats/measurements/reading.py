@@ -18,7 +18,7 @@ from calibrate.formats.measurements.columns import (
     warn_of_near_misses,
 )
 from calibrate.formats.measurements.conversion import in_our_units
-from calibrate.formats.measurements.quantities import BY_HEADER, QUANTITIES
+from calibrate.formats.measurements.headers import names_by_header, readable
 from calibrate.formats.measurements.selection import (
     filter_frame,
     filter_rows,
@@ -28,7 +28,9 @@ from calibrate.formats.measurements.selection import (
 from calibrate.formats.sheets import Sheet, read_sheet
 from calibrate.formats.sheets.numbers import is_blank
 from calibrate.formats.units import name_key, split_header
+from calibrate.notes import Note
 
+COLUMNS_NOT_READ = "columns-not-read"
 TABLE_LIMIT_BYTES = 64 * 2**20
 _NOTHING: Mapping[str, Any] = MappingProxyType({})
 _MOST_NAMED = 12
@@ -47,7 +49,7 @@ class MeasurementTable:
 
     frame: pd.DataFrame
     blank_cells: int
-    notes: list[str]
+    notes: list[Note]
 
 
 def read_measurements(
@@ -76,8 +78,9 @@ def read_measurements(
     """
     path = Path(path)
     of_stand = stand_columns.names(extra)
-    names = [*QUANTITIES, *LABELS, *of_stand, *extra]
-    for kind, given, known in (("columns", columns, names), ("units", units, QUANTITIES)):
+    quantities, by_header = readable(), names_by_header()
+    names = [*quantities, *LABELS, *of_stand, *extra]
+    for kind, given, known in (("columns", columns, names), ("units", units, quantities)):
         for name in given:
             if name not in known:
                 raise InputError(f"{path}: {kind}: {unknown_name('measurement', name, known)}")
@@ -85,7 +88,7 @@ def read_measurements(
 
     def wanted(header: str) -> bool:
         key = split_header(header)[0]
-        return key in BY_HEADER or key in asked or name_key(header) in asked
+        return key in by_header or key in asked or name_key(header) in asked
 
     table = read_sheet(path, wanted, sheet=sheet, limit_bytes=TABLE_LIMIT_BYTES)
     places = choose_columns(table, {k: v for k, v in columns.items() if k not in of_stand}, extra)
@@ -99,7 +102,7 @@ def read_measurements(
     stand_places = stand_columns.choose(table, columns, places) if of_stands else {}
     stand_of_line = stand_columns.stands_by_line(table, stand_places)
     ours = [name for name in where if name in names and not matching_columns(table.header, name)]
-    by_value = {name: where[name] for name in ours if name in QUANTITIES}
+    by_value = {name: where[name] for name in ours if name in quantities}
     headers = {name: table.header[place] for name, place in (places | stand_places).items()}
     headers = {name: header for name, header in (dict(columns) | headers).items() if name in ours}
     filter_rows(table, {headers.get(k, k): v for k, v in where.items() if k not in by_value})
@@ -122,12 +125,13 @@ def read_measurements(
     warn_of_near_misses(table, others, {*frame, *columns, *places})
     if others:
         more = f" and {len(others) - _MOST_NAMED} more" if len(others) > _MOST_NAMED else ""
-        table.notes.append(f"columns not read: {', '.join(map(repr, others[:_MOST_NAMED]))}{more}")
+        named = ", ".join(map(repr, others[:_MOST_NAMED]))
+        table.note(COLUMNS_NOT_READ, f"columns not read: {named}{more}")
     index = pd.Index(table.lines, name="line" if table.separator else "row")
     kept = filter_frame(pd.DataFrame(frame, index), by_value, table.source)
     all_trees = {line: s for line, s in stand_of_line.items() if line not in other_statistics}
     stand_columns.note_cut_stands(table, all_trees, kept.index)
-    notes = [f"{path}: {note}" for note in table.notes]
+    notes = [note._replace(about=path.name) for note in table.notes]
     return MeasurementTable(kept, int(kept[measured].isna().to_numpy().sum()), notes)
 
 
@@ -136,12 +140,12 @@ def _measurements(
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """The columns of numbers under our names, and the unit that each had in the file."""
     numbers = {name: table.numbers(place) for name, place in places.items() if name not in LABELS}
-    measured = {name: numbers[name] for name in QUANTITIES if name in numbers}
+    measured = {name: numbers[name] for name in readable() if name in numbers}
     frame, file_units = in_our_units(table, places, measured, units)
     if "crown_length_m" in frame:
         frame["crown_base_m"] = np.round(frame["height_m"] - frame.pop("crown_length_m"), 12)
     if "crown_width_m" in frame:
         frame["crown_radius_m"] = frame.pop("crown_width_m") / 2
-    frame = {name: frame[name] for name in QUANTITIES if name in frame}
+    frame = {name: frame[name] for name in readable() if name in frame}
     frame |= {name: numbers[name] for name in extra if name in numbers and name not in frame}
     return frame, file_units

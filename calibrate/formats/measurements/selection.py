@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calibrate.arrays import Flags, Floats
-from calibrate.errors import InputError, unknown_name, warn
+from calibrate.errors import InputError, unknown_name
 from calibrate.formats.sheets import Sheet
 from calibrate.formats.sheets.numbers import to_number
 from calibrate.formats.units import name_key, split_header
@@ -58,8 +58,7 @@ def filter_rows(table: Sheet, where: Mapping[str, object]) -> None:
             kept = np.array([value in accepted for value in values])
             absent = [str(x) for x in choices if _comparable(str(x), {"."}) not in values]
             if absent and kept.any():
-                table.notes.append(f"where finds no row with '{name}' = {listed(absent)}")
-                warn(f"{table.source}: {table.notes[-1]}")
+                table.warn("filter-unmet", f"where finds no row with '{name}' = {listed(absent)}")
         if not kept.any():
             present = list(dict.fromkeys(table.cells(column)))
             raise InputError(
@@ -97,11 +96,11 @@ def keep_means(table: Sheet) -> None:
             cells = table.cells(column)
             kept = [row for row, cell in enumerate(cells) if name_key(cell) in _MEANS]
             table.keep(kept)
-            table.notes.append(
+            table.warn(
+                "other-statistics",
                 f"skipped {len(cells) - len(kept)} row(s) that column '{header}' marks as other "
-                "statistics than the mean; give a spread as a column, such as height_m_sd"
+                "statistics than the mean; give a spread as a column, such as height_m_sd",
             )
-            warn(f"{table.source}: {table.notes[-1]}")
 
 
 def _comparable(cell: str, marks: set[str]) -> str | float:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from calibrate.arrays import Flags, Floats
-from calibrate.errors import InputError, warn
-from calibrate.formats.measurements.quantities import BY_HEADER, QUANTITIES
+from calibrate.errors import InputError
+from calibrate.formats.measurements.headers import names_by_header, readable
 from calibrate.formats.measurements.selection import find_column
 from calibrate.formats.sheets import Sheet
 from calibrate.formats.sheets.numbers import is_blank
-from calibrate.formats.units import name_key, split_header
+from calibrate.formats.units import converted, name_key, split_header, units_like
 from calibrate.words import listed
 
 STAND, DENSITY, COUNT, SD = "stand", "density_per_ha", "n", "_sd"
@@ -35,7 +35,7 @@ _SD_WORD = re.compile(r"(?<![^\W_])(sd|s\.d\.?|std|stdev|stddev)(?![^\W_])", re.
 
 
 def names(extra: Sequence[str] = ()) -> list[str]:
-    return [*_HEADERS, *(name + SD for name in (*QUANTITIES, *extra) if name != "age")]
+    return [*_HEADERS, *(name + SD for name in (*readable(), *extra) if name != "age")]
 
 
 def choose(table: Sheet, columns: Mapping[str, str], measured: Mapping[str, int]) -> dict[str, int]:
@@ -62,7 +62,7 @@ def choose(table: Sheet, columns: Mapping[str, str], measured: Mapping[str, int]
     by_stem = {split_header(table.header[place])[0]: name for name, place in measured.items()}
     for place, header in unread.items():
         stem = split_header(_SD_WORD.sub(" ", header))[0] if _SD_WORD.search(header) else ""
-        of = by_stem.get(stem) or BY_HEADER.get(stem)
+        of = by_stem.get(stem) or names_by_header().get(stem)
         # The spread of a crown's length is not that of its base.
         if of in measured and of not in ("age", "crown_length_m") and f"{of}{SD}" not in columns:
             places.setdefault(f"{of}{SD}", place)
@@ -85,7 +85,7 @@ def read(table: Sheet, places: Mapping[str, int], units: Mapping[str, str]) -> d
         else:
             frame[name] = _spreads(table, place, name.removesuffix(SD), units)
         if table.header[place] != name:
-            table.notes.append(f"read '{table.header[place]}' as {name}")
+            table.note("columns-read-as", f"read '{table.header[place]}' as {name}")
     if f"crown_width_m{SD}" in frame:
         frame[f"crown_radius_m{SD}"] = frame.pop(f"crown_width_m{SD}") / 2
     return frame
@@ -116,10 +116,10 @@ def note_cut_stands(table: Sheet, stands: Mapping[int, str], kept_lines: Iterabl
     """A filter on the trees' ages or sizes takes the small ones out of a stand, or the large."""
     had, kept = Counter(stands.values()), Counter(stands.get(line) for line in kept_lines)
     if cut := [f"{kept[s]} of {n} in stand {s}" for s, n in had.items() if 0 < kept[s] < n]:
-        table.notes.append(
-            f"where keeps only some rows of a stand, which may bias its mean: {listed(cut, 4)}"
+        table.warn(
+            "stand-cut-by-filter",
+            f"where keeps only some rows of a stand, which may bias its mean: {listed(cut, 4)}",
         )
-        warn(f"{table.source}: {table.notes[-1]}")
 
 
 def _refuse(table: Sheet, place: int, wrong: Flags, cause: str) -> None:
@@ -157,12 +157,12 @@ def _counts(table: Sheet, place: int) -> Floats:
 def _spreads(table: Sheet, place: int, of: str, units: Mapping[str, str]) -> Floats:
     values = table.numbers(place)
     _refuse(table, place, np.less(values, 0), "a standard deviation cannot be negative")
-    if of not in QUANTITIES:
+    if not (quantity := readable().get(of)):
         return values
     unit = split_header(_SD_WORD.sub(" ", table.header[place]))[1] or units[of]
-    if unit not in QUANTITIES[of].units:
+    if unit not in units_like(quantity.unit):
         raise InputError(
             f"{table.source}: column '{table.header[place]}' is in {unit}, which is no unit of "
             f"{of}; correct the header"
         )
-    return QUANTITIES[of].convert(values, unit)
+    return converted(values, unit, quantity.unit)

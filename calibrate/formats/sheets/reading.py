@@ -23,6 +23,7 @@ from calibrate.formats.sheets.summaries import summary_lines
 from calibrate.formats.sheets.workbook import is_workbook, read_workbook
 from calibrate.formats.text import TEXT_LIMIT_BYTES, read_head, read_text, require_file
 from calibrate.formats.units import split_header, unit_named
+from calibrate.notes import Note
 
 COLUMN_LIMIT = 2000
 CELL_LIMIT = 20_000_000
@@ -47,7 +48,15 @@ class Sheet:
     lines: list[int]
     rows: list[list[str]]
     separator: str
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+
+    def note(self, code: str, sentence: str) -> None:
+        self.notes.append(Note(code, sentence, self.source))
+
+    def warn(self, code: str, sentence: str) -> None:
+        """For a note that should be seen before any long work."""
+        self.note(code, sentence)
+        warn(str(self.notes[-1]))
 
     def place(self, row: int) -> str:
         return f"{self.source}: {'line' if self.separator else 'row'} {self.lines[row]}"
@@ -138,7 +147,7 @@ def _from_workbook(path: Path, wanted: Wanted, sheet: str | None) -> Sheet:
     name = max(found, key=lambda name: (found[name].wanted_columns, bool(sheets[name])))
     table = _tidied(f"{path}, sheet '{name}'", found[name], sheets[name], "", False)
     if others := [other for other in found if other != name and found[other].wanted_columns >= 1]:
-        table.notes.append(f"read sheet '{name}', and not {', '.join(map(repr, others))}")
+        table.note("other-sheets", f"read sheet '{name}', and not {', '.join(map(repr, others))}")
     return table
 
 
@@ -201,7 +210,7 @@ def _tidied(source: str, layout: Layout, rows: list[Row], separator: str, quoted
             continue
         if line in summaries or _is_remark(cells, len(header), separator):
             if records or header:
-                table.notes.append(f"skipped line {line}, '{' '.join(cells).strip()[:40]}'")
+                table.note("line-skipped", f"skipped line {line}, '{' '.join(cells).strip()[:40]}'")
             continue
         records.append((line, cells))
     if not records:

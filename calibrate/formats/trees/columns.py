@@ -117,7 +117,7 @@ def read_cylinder_table(path: Path, model: int | None) -> Cylinders:
     _require_columns(places, table)
     tree_rows = _keep_one_tree(table, model)
     for note in table.notes[:5]:
-        warn(f"{table.source}: {note}")
+        warn(str(note))
     if "id" in places or not all(map(str.isdecimal, table.cells(places.get("row", 0)))):
         places.pop("row", None)
     labels = _numbered_labels(table, places)

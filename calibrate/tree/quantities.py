@@ -1,0 +1,208 @@
+"""What can be measured on a tree. One record here is all that a new measurement needs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from calibrate.tree import crown, measurements
+from calibrate.tree.segments import Segments
+
+HEIGHT, CROWN_BASE = "height_m", "crown_base_m"
+NEEDLE_AREA, NEEDLE_MASS = "needle_area_m2", "needle_mass_kg"
+# The crown radius of a tree without needles. The simulated tree is then measured likewise.
+BRANCH_RADIUS = "branch_radius_m"
+SPECIFIC_NEEDLE_AREA_M2_PER_KG = 13.4  # Median of Vanninen and Mäkelä (2005), dry mass.
+_SYMBOLS = {"m": "m", "cm": "cm", "m2": "m²", "cm2": "cm²", "g": "g", "kg": "kg", "l": "l"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quantity:
+    """One thing that is measured on real and simulated trees alike.
+
+    Attributes
+    ----------
+    name, unit, words : its column or key, which ends in its unit, and what a reader calls it
+    of_tree : measures it; None where it is unknown
+    has_positions : `of_tree` gives a value for each position, such as each whorl. One of those is
+        named `name[position]`, and a table gives its position in the column `position`
+    term : its term of the loss. Without one it is a term of its own name, in which errors are
+        shares of the measured size, and a model that does not give it is fitted without it
+    usual_spread : the standard deviation between the trees of an even-aged stand of pines, as a
+        share of their size, for when no sample shows any
+    headers : other headers that it goes by in a table, as `name_key` spells them; None if it is
+        never read from one
+    likely_units : those that a header without a unit may be in; without any, it must state one
+    largest : the most that any tree has
+    """
+
+    name: str
+    unit: str = ""
+    words: str
+    of_tree: Callable[[Segments], Any] | None = None
+    has_positions: bool = False
+    term: str = ""
+    usual_spread: float = 0.25
+    headers: str | None = None
+    likely_units: tuple[str, ...] = ()
+    largest: float = math.inf
+
+
+DISTANCE_UNITS = ("m", "dm", "cm")
+_RECORDS = (
+    Quantity(
+        name=HEIGHT,
+        unit="m",
+        words="height",
+        of_tree=measurements.height_m,
+        term="LH",
+        usual_spread=0.12,
+        headers="h ht htot treeheight totalheight totalheightofplant plantheight meanheight "
+        "pituus korkeus hohe hoehe hojd hauteur altura",
+        likely_units=DISTANCE_UNITS,
+        largest=130,
+    ),
+    Quantity(
+        name="dbh_cm",
+        unit="cm",
+        words="diameter at breast height",
+        of_tree=measurements.dbh_cm,
+        term="DBH",
+        headers="d13 d130 dbh13 meandbh diameteratbreastheight breastheightdiameter diameterat13 "
+        "diameter13 bhd dhp dap lapimitta rinnankorkeuslapimitta",
+        likely_units=("cm", "mm", "m"),
+        largest=1200,
+    ),
+    Quantity(
+        name=CROWN_BASE,
+        unit="m",
+        words="crown base",
+        of_tree=measurements.crown_base_m,
+        term="CB",
+        usual_spread=0.1,  # of the height
+        headers="hcb hc cbh hlc hlcb crownbaseheight heighttocrownbase heightofcrownbase "
+        "heighttolivecrown livecrownbase latvusraja kronenansatz",
+        likely_units=DISTANCE_UNITS,
+        largest=130,
+    ),
+    Quantity(
+        name="crown_radius_m",
+        unit="m",
+        words="crown radius",
+        of_tree=lambda tree: crown.crown_radius_m(tree, by_needles=measurements.has_needles(tree)),
+        term="CW",
+        headers="meancrownradius kronenradius",
+        likely_units=DISTANCE_UNITS,
+        largest=50,
+    ),
+    Quantity(
+        name=BRANCH_RADIUS,
+        unit="m",
+        words="crown radius by branches",
+        of_tree=partial(crown.crown_radius_m, by_needles=False),
+        term="CW",
+    ),
+    Quantity(
+        name="widest_crown_diameter_m",
+        unit="m",
+        words="widest crown diameter",
+        of_tree=crown.widest_diameter_m,
+        headers="widestcrownwidth largestcrowndiameter largestcrownwidth maxcrowndiameter "
+        "maxcrownwidth maximumcrowndiameter maximumcrownwidth",
+        largest=100,
+    ),
+    Quantity(
+        name=NEEDLE_AREA,
+        unit="m2",
+        words="needle area",
+        of_tree=lambda tree: measurements.known_total(tree.needle_area_m2),
+        term="LA",
+        usual_spread=0.5,
+        headers="leafarea foliagearea totalleafarea totalneedlearea af",
+        likely_units=("m2", "cm2"),
+        largest=20_000,
+    ),
+    Quantity(
+        name=NEEDLE_MASS,
+        unit="kg",
+        words="needle mass",
+        of_tree=lambda tree: measurements.known_total(tree.needle_mass_kg),
+        term="LA",
+        usual_spread=0.5,
+        headers="leafmass foliagemass needledrymass leafdrymass foliagedrymass needlebiomass "
+        "leafbiomass foliagebiomass foliage wf neulasmassa nadelmasse",
+        likely_units=("kg", "g"),
+        largest=2000,
+    ),
+    # A forester's "volume" is usually the stem's, so no column is read as that of all wood.
+    Quantity(name="volume_l", unit="l", words="volume", of_tree=measurements.volume_l),
+    Quantity(
+        name="stem_volume_l",
+        unit="l",
+        words="stem volume",
+        of_tree=measurements.stem_volume_l,
+        usual_spread=0.6,
+        headers="stemvol trunkvolume bolevolume runkotilavuus schaftvolumen",
+        largest=1.5e6,
+    ),
+    Quantity(name="segments", words="segments", of_tree=len),
+    Quantity(
+        name="length_share",
+        words="length by branching order",
+        of_tree=lambda tree: measurements.length_share(tree).tolist(),
+        term="BD",
+    ),
+)
+QUANTITIES = {quantity.name: quantity for quantity in _RECORDS}
+
+
+def split_position(name: str) -> tuple[str, str]:
+    """Such as ("shoot_m", "3") for shoot_m[3]. A name without a position has ""."""
+    plain, _, position = name.partition("[")
+    return plain, position.removesuffix("]")
+
+
+def quantity_of(name: str) -> Quantity:
+    """The record of a name. What a model observes by itself gets one that is read from its name."""
+    name = split_position(name)[0]
+    if name in QUANTITIES:
+        return QUANTITIES[name]
+    words, _, unit = name.rpartition("_")
+    words, unit = (words, unit) if words and unit in _SYMBOLS else (name, "")
+    return Quantity(name=name, unit=unit, words=words.replace("_", " "))
+
+
+def in_tables() -> list[Quantity]:
+    """Those that a table of measurements may hold."""
+    return [quantity for quantity in QUANTITIES.values() if quantity.headers is not None]
+
+
+def plain_name(name: str) -> str:
+    """Such as "needle mass" for needle_mass_kg."""
+    position = split_position(name)[1]
+    return quantity_of(name).words + f" at {position}" * bool(position)
+
+
+def unit_of(name: str) -> str:
+    unit = quantity_of(name).unit
+    return _SYMBOLS.get(unit, unit)
+
+
+def name_with_unit(name: str) -> str:
+    return plain_name(name) + f" ({unit_of(name)})" * bool(unit_of(name))
+
+
+def measured_on(tree: Segments, name: str) -> Any:
+    of_tree = QUANTITIES[name].of_tree
+    return of_tree(tree) if of_tree else None
+
+
+def whole_tree_names() -> list[str]:
+    """What `measure` gives. A bare tree's crown radius is its branch radius already."""
+    return [n for n, each in QUANTITIES.items() if not each.has_positions and n != BRANCH_RADIUS]
+
+
+def measure(tree: Segments) -> dict[str, Any]:
+    """Return every measurement of the whole tree by name; None where it is unknown."""
+    return {name: measured_on(tree, name) for name in whole_tree_names()}
