@@ -17,7 +17,6 @@ from calibrate.experiment.target_files import load_targets
 from calibrate.formats.text import require_file
 from calibrate.loss.density import Density
 from calibrate.loss.scorer import Scorer
-from calibrate.loss.site import Site
 from calibrate.loss.stands import Stand, stands_of
 from calibrate.loss.targets import Target
 from calibrate.loss.weights import (
@@ -31,6 +30,7 @@ from calibrate.loss.weights import (
 from calibrate.models.protocol import Model
 from calibrate.models.registry import find_model, load_plugin
 from calibrate.models.sets import find_parameter, load_set
+from calibrate.simulation.site import Site
 from calibrate.tree.quantities import NEEDLE_AREA, NEEDLE_MASS
 from calibrate.words import listed
 
@@ -139,7 +139,8 @@ def plan_from_settings(settings: Settings, path: Path) -> Study:
         site = None
         if settings.stands and settings.stands.site == "from-height":
             name = find_parameter(model, model.site_parameter).name
-            site = Site(name, *site_bounds(model, settings.parameters), model.site_tolerance)
+            low, high = site_bounds(model, settings.parameters)
+            site = Site(name, low, high, model.site_tolerance, start.values[name])
     with _inside(path, "search.validation"):
         _check_validation(settings)
     with _inside(path, "stands"):

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -55,10 +56,14 @@ def sample_of(targets: Sequence[Target], name: str) -> Sample:
     ]
     if len(rows) == 1:
         return Sample(*rows[0])
-    means, counts, spreads = np.array(rows).T
-    mean = np.average(means, weights=counts)
-    squares = np.where(counts > 1, (counts - 1) * spreads**2, 0) + counts * (means - mean) ** 2
-    return Sample(float(mean), int(counts.sum()), math.sqrt(squares.sum() / (counts.sum() - 1)))
+    # Exact sums, so that the order of a table's rows does not move the last digit.
+    trees = sum(count for _, count, _ in rows)
+    mean = math.fsum(count * value for value, count, _ in rows) / trees
+    squares = math.fsum(
+        count * (value - mean) ** 2 + ((count - 1) * spread**2 if count > 1 else 0)
+        for value, count, spread in rows
+    )
+    return Sample(mean, trees, math.sqrt(squares / (trees - 1)))
 
 
 def means_of(groups: Sequence[Sequence[Target]]) -> list[list[Mean]]:
@@ -72,7 +77,7 @@ def means_of(groups: Sequence[Sequence[Target]]) -> list[list[Mean]]:
                 share = sample.spread / size[name]
                 shown[_kind(name)].append((share**2, max(sample.trees - 1, 1)))
     pooled = {
-        kind: math.sqrt(np.average([s for s, _ in rows], weights=[weight for _, weight in rows]))
+        kind: math.sqrt(fmean([s for s, _ in rows], [weight for _, weight in rows]))
         for kind, rows in shown.items()
     }
     return [

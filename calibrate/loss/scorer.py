@@ -3,22 +3,24 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
+from calibrate.errors import InputError
 from calibrate.formats.parameter_sets import ParameterSet
-from calibrate.loss.comparison import Comparison, MeanComparison, observable_scales
+from calibrate.loss.comparison import Comparison, MeanComparison, Observer, observable_scales
 from calibrate.loss.density import Density
 from calibrate.loss.means import Mean, means_of
 from calibrate.loss.meetings import Grower, Meeting, Met
-from calibrate.loss.site import Growth, Site, SiteSolver, height_miss
 from calibrate.loss.stands import Stand
 from calibrate.loss.targets import Target
 from calibrate.loss.weights import ERRORS, TERMS
-from calibrate.models.protocol import Model
+from calibrate.models.protocol import GrowthEnded, Model
+from calibrate.simulation.site import Site, Trial, first_guess, height_miss, solve
 from calibrate.tree.quantities import SPECIFIC_NEEDLE_AREA_M2_PER_KG
 
 OLDEST_AGE = 100
@@ -45,6 +47,13 @@ class Score(NamedTuple):
     target_losses: Floats | None = None  # each target's part of the loss
     simulated: Floats | None = None  # in the order of `Scorer.cells`; NaN where there is none
     sites: Floats | None = None  # the solved site of each of `Scorer.individuals`, or NaN
+
+
+class Growth(NamedTuple):
+    site: float
+    heights_m: Mapping[int, float]
+    ending: str
+    scored: list[Met]
 
 
 class Cell(NamedTuple):
@@ -206,9 +215,7 @@ class Scorer:
             else own
             for name, own in wanted.items()
         }
-        # A prediction has no weights, and every one of its stands matters.
-        solver = SiteSolver(self.site, may_give_up=bool(weights)) if self.site else None
-        for met in self._meet_all(grower, solver, stands, sets, grown, seeds, growths):
+        for met in self._meet_all(grower, stands, sets, grown, seeds, growths):
             meeting = met.meeting
             if is_held_out and not counted[meeting.rows].any():
                 continue
@@ -256,7 +263,6 @@ class Scorer:
     def _meet_all(
         self,
         grower: Grower,
-        solver: SiteSolver | None,
         stands: Mapping[str, Stand],
         sets: Mapping[str, ParameterSet],
         meetings: Mapping[str, Sequence[Meeting]],
@@ -264,12 +270,11 @@ class Scorer:
         growths: dict[str, Growth],
     ) -> Iterator[Met]:
         """`growths` is filled with the first tree of each stand whose site was solved."""
-        names = (stand.name for stand in solver.in_order(stands.values())) if solver else meetings
-        for name in names:
+        for name in meetings:
             for offset in range(seeds):
                 parameters = replace(sets[name], seed=sets[name].seed + offset)
-                if solver and stands[name].heights_m:
-                    growth = self._solve(solver, grower, stands[name], parameters, meetings[name])
+                if self.site and stands[name].heights_m:
+                    growth = self._solve(grower, stands[name], parameters, meetings[name])
                     growths.setdefault(name, growth)
                     yield from growth.scored
                 else:
@@ -285,7 +290,6 @@ class Scorer:
 
     def _solve(
         self,
-        solver: SiteSolver,
         grower: Grower,
         stand: Stand,
         parameters: ParameterSet,
@@ -302,7 +306,25 @@ class Scorer:
             ending = next((met.ending[0] for met in scored if met.ending and not has_heights), "")
             return Growth(site, heights_m, ending, scored)
 
-        return solver.solve(stand, parameters.values[name], grow)
+        growths: dict[float, Growth] = {}
+
+        def trial(site: float) -> Trial:
+            growth = growths[site] = grow(site)
+            if growth.ending:
+                miss = math.inf if growth.ending == "oversize" else -math.inf
+                return Trial(miss, len(growth.heights_m))
+            return Trial(height_miss(stand.heights_m, growth.heights_m), len(growth.heights_m))
+
+        def sapling(site: float, ages: tuple[int, int]) -> dict[int, float]:
+            heights_m: dict[int, float] = {}
+            on_site = replace(parameters, values=parameters.values | {name: site})
+            with suppress(GrowthEnded, InputError):
+                for stage in grower.model.grow(on_site, ages[1]):
+                    if stage.age in ages:
+                        heights_m[stage.age] = Observer(stage).finite_value("height_m")
+            return heights_m
+
+        return growths[solve(self.site, first_guess(self.site, stand.heights_m, sapling), trial)]
 
     def _outcome(
         self,
@@ -317,7 +339,10 @@ class Scorer:
         troubles = [f"stand {name} is {how} {why}" for name, (how, why) in endings.items()]
         for name, growth in growths.items():
             stand = stands[name]
-            if not growth.ending and abs(height_miss(stand, growth)) > HEIGHT_MISSED_SHARE:
+            if (
+                not growth.ending
+                and abs(height_miss(stand.heights_m, growth.heights_m)) > HEIGHT_MISSED_SHARE
+            ):
                 age = max(stand.heights_m)
                 troubles.append(
                     f"no site brings stand {name} to its height of {stand.heights_m[age]:.3g} m, "

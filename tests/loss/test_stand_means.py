@@ -6,8 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from calibrate.loss.means import means_of, sample_of
-from calibrate.loss.site import Growth, Site, SiteSolver
-from calibrate.loss.stands import Stand
 from calibrate.loss.targets import Target
 
 
@@ -50,39 +48,3 @@ def test_small_samples_pull_a_fit_less_low_than_plain_weights_do():
     assert means[0].standard_miss(means[0].value + 1e-4) == pytest.approx(
         1e-4 / means[0].error, 1e-3
     )
-
-
-def solve(height_at, heights_m, site):
-    solver, tried = SiteSolver(site, may_give_up=True), []
-
-    def grow(value):
-        tried.append(value)
-        height_m = height_at(value)
-        return Growth(value, {9: height_m} if height_m else {}, "" if height_m else "dead", None)
-
-    found = [solver.solve(Stand("", {9: each}, (), 9), 1.0, grow).site for each in heights_m]
-    return found, len(tried)
-
-
-@pytest.mark.parametrize(
-    ("height_at", "low"),
-    [
-        (lambda site: 5 * site**0.5, 0.05),
-        (lambda site: 5 * site**3, 0.05),
-        (lambda site: 12 / site, 0.05),
-        (lambda site: 1 + site / 2, 0.0),
-        (lambda site: (site > 1.8) * 2 * site, 0.05),
-    ],
-    ids=["gentle", "steep", "falling", "from zero", "dead on the usual site"],
-)
-def test_the_site_is_found_however_height_answers_to_it(height_at, low):
-    heights_m = [4, 9, 6.5, 7]
-    found, _ = solve(height_at, heights_m, Site("site", low, 20, 1e-5))
-    assert list(map(height_at, found)) == pytest.approx(heights_m, rel=2e-5)
-
-
-def test_later_stands_mostly_need_one_growth_and_a_hopeless_model_is_given_up():
-    heights_m, site = np.random.default_rng(1).uniform(4, 9, 40), Site("site", 0.05, 20, 0.02)
-    assert solve(lambda value: 5 * value**0.5, heights_m, site)[1] < 50
-    assert solve(lambda value: 0.8, heights_m, site)[1] < 50
-    assert solve(lambda value: 5 * value**0.5, [40], site)[0] == [20]

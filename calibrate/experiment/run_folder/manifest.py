@@ -15,8 +15,8 @@ from calibrate.experiment.study import Study
 from calibrate.formats.parameter_sets import from_document, to_document
 from calibrate.formats.text import read_text
 from calibrate.formats.trees import read_tree, write_tree
-from calibrate.loss.site import Site
 from calibrate.loss.targets import Target
+from calibrate.simulation.site import Site
 from calibrate.version import versions
 
 FORMAT_VERSION = 2
@@ -117,7 +117,7 @@ def study_from(document: dict[str, Any], folder: Path) -> Study:
             weights=document["weights"],
             notes=tuple(document["notes"]),
             scan_quality=document["scan_quality"],
-            site=Site(**document["site"]) if document.get("site") else None,
+            site=_site(document),
             targets=tuple(
                 Target(**entry | {"tree": entry["tree"] and read_tree(folder / entry["tree"])})
                 for entry in document["targets"]
@@ -138,6 +138,13 @@ def study_from(document: dict[str, Any], folder: Path) -> Study:
         )
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{place}: is damaged ({error!r}); restore it from a copy") from None
+
+
+def _site(document: dict[str, Any]) -> Site | None:
+    if not (site := document.get("site")):
+        return None
+    start = next(iter(document["combinations"].values()))["base"]["values"]
+    return Site(**{"usual": start[site["parameter"]]} | site)
 
 
 def differences(stored: Study, asked: Study) -> Iterator[str]:

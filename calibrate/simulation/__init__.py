@@ -1,0 +1,1 @@
+"""Growing what a plan asks for. It knows nothing of targets or losses."""
