@@ -22,13 +22,14 @@ import pandas as pd
 import tomli_w
 
 import calibrate
-from calibrate.loss.comparison import Comparison, Observer
+from calibrate.loss.comparison import Comparison
 from calibrate.loss.density import Density
 from calibrate.loss.targets import Target, tree_values
 from calibrate.models.lignum import light, pairwise_shading, voxel_shading, year
 from calibrate.models.lignum.rules import budview
 from calibrate.models.registry import find_model
 from calibrate.models.sets import load_set, with_values
+from calibrate.simulation.measuring import MeasuredStage
 
 AUTHORS_ONE, AUTHORS_ALL = 24, 495
 RULES, AGES = "lignum+budview", (8, 16, 25, 33)
@@ -94,6 +95,11 @@ def combinations() -> pd.DataFrame:
     goal = calibrate.simulate(rules="ebh").tree
     target = Target(label="simulated", age=33, values=tree_values(goal), tree=goal)
     comparison, rows = Comparison({0: target}, Density(), {}), {}
+
+    def residuals(last) -> object:
+        stage = MeasuredStage(last)
+        return comparison.residuals({n: stage.value(n) for n in comparison.quantities}, stage.tree)
+
     for rules in MODEL.combinations():
         grow = grower(rules)
         last = grow()[-1]
@@ -101,7 +107,7 @@ def combinations() -> pd.DataFrame:
             "tree": best_seconds(grow),
             **pd.DataFrame([step_seconds(grow) for _ in range(5)]).min(),
             "measure": best_seconds(lambda last=last: calibrate.measure(last.tree())),
-            "loss": best_seconds(lambda last=last: comparison.residuals(Observer(last))),
+            "loss": best_seconds(lambda last=last: residuals(last)),
         }
     return 1000 * pd.DataFrame(rows).T
 

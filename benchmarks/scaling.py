@@ -12,18 +12,20 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
 import tomli_w
 
 import calibrate
-from calibrate.experiment.execution.calibration import search_jobs
-from calibrate.experiment.execution.runner import Job, run_jobs
+from calibrate.experiment.execution.jobs import search_job
+from calibrate.experiment.execution.runner import run_jobs
 from calibrate.experiment.execution.tasks import SINGLE_PROCESS, evaluation_task
+from calibrate.experiment.planning import plan_study
+from calibrate.experiment.run_folder.attempts import known_searches
 from calibrate.experiment.run_folder.folder import starting
 from calibrate.experiment.run_folder.store import Key
-from calibrate.experiment.study import plan_study
 from calibrate.workers import open_workers
 
 # Stands in for a tree, so that two cores can play hundreds of workers.
@@ -53,14 +55,8 @@ def timed_searches(path: Path, out: Path, jobs=None, scheduler=None) -> tuple[fl
         starting(plan_study(path), path, out) as run,
         workers.pool(evaluation_task(run.study)) as pool,
     ):
-        searches = list(search_jobs(run))
-        first = searches[0]
-        warm_up = Job(
-            key=Key("warm-up", first.key.rules),
-            search=first.search,
-            budget=40,
-            weights=first.weights,
-        )
+        searches = [search_job(run, each) for each in known_searches(run)]
+        warm_up = replace(searches[0], key=Key("warm-up", searches[0].key.rules), budget=40)
         run_jobs(run, pool, [warm_up], "", progress=False)
         began, cpu = time.perf_counter(), time.process_time()
         run_jobs(run, pool, searches, "", progress=False)

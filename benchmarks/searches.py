@@ -13,7 +13,7 @@ import pandas as pd
 import tomli_w
 
 import calibrate
-from calibrate.experiment.execution.attempts import SEARCH
+from calibrate.experiment.run_folder.attempts import SEARCH
 from calibrate.experiment.run_folder.folder import reading
 from calibrate.experiment.run_folder.store import Key
 

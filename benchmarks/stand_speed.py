@@ -21,9 +21,8 @@ import psutil
 import tomli_w
 
 import calibrate
-from calibrate.experiment.execution.evaluation import Request
-from calibrate.experiment.execution.tasks import evaluator_of
-from calibrate.experiment.study import plan_study, with_targets
+from calibrate.experiment.execution.evaluation import Request, evaluate
+from calibrate.experiment.planning import plan_study, with_targets
 
 TABLE = pd.read_csv(Path(__file__).resolve().parents[1] / "data" / "pine-stands.csv")
 STANDS = TABLE[TABLE["series"] == "Aman-Karagai"]
@@ -99,13 +98,13 @@ def more_stands(folder: Path) -> None:
         stands["density_per_ha"] *= random.uniform(0.7, 1.4, len(stands))
         path = experiment(folder / str(copies), stands, "lignum")
         study = with_targets(plan_study(path), path)
-        space, evaluate = study.spaces["lignum"], evaluator_of(study)
+        space = study.spaces["lignum"]
         values = [space.base.values[name] for name in space.names]
         request = Request("lignum", values, study.weights["errors"], 0)
-        solved = evaluate(request)
+        solved = evaluate(study, request)
         began = time.process_time()
         for _ in range(3):
-            evaluate(request)
+            evaluate(study, request)
         evaluation_s, began = (time.process_time() - began) / 3, time.process_time()
         for (name, stand), site in zip(study.stands.items(), solved.sites, strict=True):
             own = space.set_for(values, name, 0)

@@ -32,7 +32,7 @@ from .models.protocol import Observable as Observable
 from .models.protocol import Parameter as Parameter
 from .models.protocol import Stage as Stage
 from .models.registry import register_model as register_model
-from .models.simulation import Simulation as Simulation
 from .scan.pipeline import Segmentation as Segmentation
+from .simulation.single_tree import Simulation as Simulation
 from .tree.table import Tree as Tree
 from .version import __version__ as __version__

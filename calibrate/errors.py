@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+from calibrate.notes import Note
+
 _DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _EXHAUSTED = (*_DISK_IS_FULL, errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.EIO)
 
@@ -15,12 +17,16 @@ class InputError(ValueError):
     """Bad input. The message names the file, the place, the cause and the mend."""
 
 
+class NotGiven(InputError):
+    """The model does not give something that a target has."""
+
+
 class InputWarning(UserWarning):
     """Input that was usable, but not quite as given."""
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=2)
+def warn(message: str | Note) -> None:
+    warnings.warn(str(message), InputWarning, stacklevel=2)
 
 
 def raise_outside_cause(error: BaseException) -> None:

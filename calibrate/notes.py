@@ -11,7 +11,7 @@ class Note(NamedTuple):
     ----------
     code : the kind of note, such as "cut-by-edge"; it is stored, so it never changes
     sentence : what a reader is told
-    about : the file, stand or combination that it concerns, if it concerns one
+    about : the file, stand or year that it concerns, if it concerns one
     spoils : the measurements that it makes doubtful
     """
 

@@ -8,15 +8,21 @@ from typing import Any
 import pandas as pd
 
 from calibrate import notebook
-from calibrate.analysis import notes as remarks
 from calibrate.analysis.fit import agreement, validation
 from calibrate.analysis.fit.misfit import judge
+from calibrate.analysis.notes import (
+    UNFINISHED,
+    notes_on_run,
+    notes_on_winner,
+    warning_on_repeats,
+    warning_on_scans,
+)
 from calibrate.analysis.ranking import usefulness
 from calibrate.analysis.ranking.replicates import Replicate, read_replicates
 from calibrate.analysis.ranking.table import Candidate, Ranking, rank
 from calibrate.analysis.ranking.verdict import verdict
 from calibrate.errors import InputError
-from calibrate.experiment.run_folder.folder import Run
+from calibrate.experiment.run_folder.run import Run
 
 _Tables = dict[str, list[pd.DataFrame]]
 _SHOWN = ("rules", "loss", "loss_low", "loss_high", "held_out_loss", "chance_best", "among_best")
@@ -107,11 +113,11 @@ def gather_results(runs: Sequence[Run]) -> Results:
         raise InputError(
             f"{runs[0].folder}: no search has scored a tree yet; run the experiment first"
         )
-    notes = [note for own in map(remarks.notes_on_run, runs, by_run) for note in own]
-    finished = all(map(remarks.is_complete, runs, by_run))
+    notes = [note for own in map(notes_on_run, runs, by_run) for note in own]
+    finished = all(note.code != UNFINISHED for note in notes)
     replicates = _each_once([each for own in by_run for each in own])
 
-    verdicts, agreements, doubt = {}, {}, remarks.doubts_on_regrowth(runs, replicates)
+    verdicts, agreements, warning = {}, {}, warning_on_repeats(notes)
     tables: _Tables = defaultdict(list)
     for name in dict.fromkeys(each.row["weights"] for each in replicates):
         ranking = rank([each for each in replicates if each.row["weights"] == name], weights[name])
@@ -119,14 +125,14 @@ def gather_results(runs: Sequence[Run]) -> Results:
         _add_usefulness(tables, ranking, baskets)
         for candidate in ranking.candidates:
             _add_errors(tables, candidate)
-        winner, opening, closing = ranking.candidates[0], doubt, ""
-        notes += remarks.notes_on_winner(winner)
+        winner, opening, closing = ranking.candidates[0], warning, ""
+        notes += notes_on_winner(winner)
         if (means := _means_of(winner)) is not None:
             values = winner.best.best.evaluation.values
             own = winner.best.run.study
             agreement, fits = judge(own, winner.rules, values, means, winner.is_settled)
-            agreements[name] = f"{doubt} {agreement}".strip()
-            opening = "" if fits and not doubt else agreements[name]
+            agreements[name] = f"{warning} {agreement}".strip()
+            opening = "" if fits and not warning else agreements[name]
             if (held_out := _held_out_means(winner, means)) is not None:
                 closing = validation.which_predicts_better(winner.rules, held_out)
                 keys = ["stand", "age", "measurement"]
@@ -135,14 +141,14 @@ def gather_results(runs: Sequence[Run]) -> Results:
                 means = means.merge(held_out[[*keys, "regression"]], how="left", on=keys)
             tables["means"].append(_labelled(means.drop(columns=["size", "usual_error"]), winner))
         sentences = [opening, verdict(ranking, finished=finished), closing]
-        verdicts[name] = " ".join(filter(None, [*sentences, remarks.doubts_on_targets(study)]))
-    terms = study.scorer.terms
+        verdicts[name] = " ".join(filter(None, [*sentences, warning_on_scans(study)]))
+    terms = study.loss.terms
     return Results(
         verdicts=verdicts,
         agreement=agreements,
         replicates=pd.DataFrame(each.row for each in replicates),
         weights={name: {term: weights[name].get(term, 0.0) for term in terms} for name in verdicts},
-        notes=list(dict.fromkeys(notes)),
+        notes=list(dict.fromkeys(map(str, notes))),
         **{name: pd.concat(own, ignore_index=True) for name, own in tables.items()},
     )
 
@@ -162,20 +168,20 @@ def _labelled(table: pd.DataFrame, candidate: Candidate) -> pd.DataFrame:
 
 
 def _add_usefulness(tables: _Tables, ranking: Ranking, baskets: usefulness.Baskets) -> None:
-    terms = ranking.candidates[0].best.run.study.scorer.terms
+    terms = ranking.candidates[0].best.run.study.loss.terms
     judged = pd.DataFrame([each.terms for each in ranking.judged], columns=terms)
-    judged = judged.assign(loss=ranking.levels.loss, rules=ranking.table["rules"])
-    levels = ranking.levels if ranking.has_intervals else None
+    judged = judged.assign(loss=ranking.evidence.loss, rules=ranking.table["rules"])
+    evidence = ranking.evidence if ranking.has_intervals else None
     for name, columns, rows in (
         (
             "usefulness",
             usefulness.RULE_COLUMNS,
-            usefulness.rule_usefulness(judged, levels, baskets, terms),
+            usefulness.rule_usefulness(judged, evidence, baskets, terms),
         ),
         (
             "additions",
             usefulness.ADDITION_COLUMNS,
-            usefulness.addition_usefulness(judged, levels, baskets),
+            usefulness.addition_usefulness(judged, evidence, baskets),
         ),
     ):
         labelled = [{"weights": ranking.table["weights"][0]} | row for row in rows]
@@ -204,7 +210,7 @@ def _add_errors(tables: _Tables, candidate: Candidate) -> None:
             tables["validation"].append(_labelled(validation.validation_table(held_out), candidate))
     study, sites = candidate.best.run.study, candidate.best.best.evaluation.score.sites
     if study.site and sites is not None:
-        table = pd.DataFrame({"stand": study.scorer.individuals, study.site.parameter: sites})
+        table = pd.DataFrame({"stand": study.loss.individuals, study.site.parameter: sites})
         tables["sites"].append(_labelled(table, candidate))
 
 
@@ -215,9 +221,14 @@ def _common_ground(
 
     def question(run: Run) -> Any:
         loss = run.study.settings.loss.model_dump(exclude={"weights"})
-        targets = [(each.age, each.values, each.by_longest_path) for each in run.study.targets]
-        errors = [cell.mean for cell in run.study.scorer.cells] if run.study.stands else []
-        return loss, targets, errors, run.study.stands, run.study.site is None
+        study = run.study
+        targets = [(t.age, list(t.values), t.by_longest_path) for t in study.targets]
+        numbers = [value for target in study.targets for value in target.values.values()]
+        if study.stands:
+            numbers += [cell.mean.error for cell in study.loss.cells if cell.mean]
+        densities = {name: stand.density for name, stand in study.stands.items()}
+        # Releases may differ in the last digit of a mean.
+        return loss, targets, [f"{each:.9g}" for each in numbers], densities, study.site is None
 
     first = runs[0]
     weights: dict[str, Mapping[str, float]] = {}
@@ -237,7 +248,7 @@ def _common_ground(
         for name, own in run.weights().items():
             if any(
                 weights.setdefault(name, own).get(term) != own.get(term)
-                for term in run.study.scorer.terms
+                for term in run.study.loss.terms
             ):
                 raise InputError(
                     f"{run.folder}: its weights '{name}' differ from those of an earlier folder; "

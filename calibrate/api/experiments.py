@@ -1,22 +1,16 @@
 """Starting, running and comparing experiments."""
 
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from calibrate.analysis.conclusion import conclude, draw_if_cheap
 from calibrate.analysis.results import Results, gather_results
 from calibrate.errors import InputError
 from calibrate.experiment.example_files import copy_examples
-from calibrate.experiment.execution.calibration import calibrate, verify_own_code
-from calibrate.experiment.execution.tasks import evaluation_task
 from calibrate.experiment.preview import preview_targets
 from calibrate.experiment.run_folder import folder as run_folder
-from calibrate.experiment.study import plan_study
-from calibrate.report.result_tables import write_result_tables
-from calibrate.workers import open_workers
+from calibrate.workflows.running import run_experiment
 
 
 def init(folder: str | Path) -> list[Path]:
@@ -84,24 +78,14 @@ def run(
     >>> results.ranking["rules"].tolist()
     ['ebh']
     """
-    path = Path(experiment)
-    plan = plan_study(path)
-    with (
-        open_workers(jobs, scheduler) as workers,
-        run_folder.starting(plan, path, Path(out), partial(verify_own_code, workers)) as opened,
-    ):
-        with workers.pool(evaluation_task(opened.study)) as pool:
-            calibrate(opened, pool, progress=progress)
-            results = conclude(opened, pool)
-            if report:
-                draw_if_cheap(opened, pool, results.ranking, progress=progress)
-        if report:
-            from calibrate.report.page import write_page
-
-            write_page(opened, results)
-        else:
-            write_result_tables(results, opened.folder)
-    return results
+    return run_experiment(
+        Path(experiment),
+        Path(out),
+        jobs=jobs,
+        scheduler=scheduler,
+        progress=progress,
+        report=report,
+    )
 
 
 def compare(*folders: str | Path) -> Results:

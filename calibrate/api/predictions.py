@@ -1,20 +1,14 @@
 """Predicting other stands from a run."""
 
-import tempfile
 from pathlib import Path
 
 import pandas as pd
 
-from calibrate.analysis.fit import draws as refits
-from calibrate.analysis.fit.best import chosen_fit
-from calibrate.analysis.forecast import forecast
-from calibrate.analysis.results import gather_results
-from calibrate.errors import InputError
-from calibrate.experiment.new_stands import read_new_stands, study_of_new_stands
+from calibrate.analysis.fit.draws import check_draws
+from calibrate.experiment.new_stands import read_new_stands
 from calibrate.experiment.run_folder import folder as run_folder
-from calibrate.formats.tables import write_table
-from calibrate.loss.targets import Target
 from calibrate.workers import open_workers
+from calibrate.workflows.predicting import check_output, predict_stands
 
 
 def predict(
@@ -70,33 +64,22 @@ def predict(
     >>> (table["height_m"] > [1.2, 1.4]).tolist()
     [True, True]
     """
-    refits.check_draws(draws)
-    source, targets = _read(stands, out)
-    with open_workers(jobs, scheduler) as workers, run_folder.writing(Path(folder)) as run:
-        run.load_plugins()
-        results = gather_results([run])
-        fit = chosen_fit(run, results.ranking, rules, weights)
-        new = study_of_new_stands(run.study, fit.key.rules, targets, source)
-        is_new = draws is not None or refits.saved_draws(run, fit) is None
-        table = forecast(
-            run, fit, new, workers, notes=results.notes, draws=draws, progress=progress
+    check_draws(draws)
+    folder, out = Path(folder), None if out is None else Path(out)
+    table = stands if isinstance(stands, pd.DataFrame) else Path(stands)
+    if out is not None:
+        check_output(out, folder, table)
+    source, targets = read_new_stands(table)
+    run_folder.load_plugins(folder)
+    with open_workers(jobs, scheduler) as workers, run_folder.writing_if_allowed(folder) as run:
+        return predict_stands(
+            run,
+            workers,
+            targets,
+            source,
+            out,
+            rules=rules,
+            weights=weights,
+            draws=draws,
+            progress=progress,
         )
-        if out is not None:
-            write_table(table, Path(out))
-        if is_new and (run.folder / "report.html").exists():
-            from calibrate.report.page import write_page
-
-            write_page(run, results)
-    return table
-
-
-def _read(stands: str | Path | pd.DataFrame, out: str | Path | None) -> tuple[str, list[Target]]:
-    if out is not None and Path(out).is_dir():
-        raise InputError(f"{out}: is a folder; --out names a CSV file")
-    if isinstance(stands, pd.DataFrame):
-        with tempfile.TemporaryDirectory() as folder:
-            stands.to_csv(path := Path(folder, "stands.csv"), index=stands.index.name is not None)
-            return "the table of stands", read_new_stands(path, "the table of stands")
-    if out is not None and Path(out).resolve() == Path(stands).resolve():
-        raise InputError(f"{out}: is the table of stands itself; choose another --out")
-    return str(stands), read_new_stands(Path(stands), str(stands))

@@ -2,16 +2,12 @@
 
 from pathlib import Path
 
-from calibrate.analysis.diagnostics.diagnosis import Diagnosis, save_diagnosis
+from calibrate.analysis.diagnostics.diagnosis import Diagnosis
 from calibrate.analysis.diagnostics.sensitivity import check_design
-from calibrate.analysis.diagnostics.stages import examine
-from calibrate.analysis.fit.best import chosen_fit
-from calibrate.analysis.results import gather_results
-from calibrate.errors import InputError, warn
-from calibrate.experiment.execution.tasks import evaluation_task
 from calibrate.experiment.run_folder import folder as run_folder
-from calibrate.report.page import write_page
 from calibrate.workers import open_workers
+from calibrate.workflows import reporting
+from calibrate.workflows.diagnosing import diagnose_run
 
 
 def diagnose(
@@ -62,19 +58,9 @@ def diagnose(
     ['stem_apical_share']
     """
     samples = check_design(method, samples)
+    run_folder.load_plugins(Path(folder))
     with open_workers(jobs, scheduler) as workers, run_folder.writing(Path(folder)) as run:
-        run.load_plugins()
-        results = gather_results([run])
-        fit = chosen_fit(run, results.ranking, rules, weights)
-        if not fit.evaluation.values:
-            raise InputError(
-                f"{run.folder}: {fit.key.rules} fits no parameter, so there is none to diagnose"
-            )
-        with workers.pool(evaluation_task(run.study)) as pool:
-            diagnosis = examine(run, pool, fit, method, samples, progress)
-        save_diagnosis(run, fit, diagnosis)
-        write_page(run, results)
-    return diagnosis
+        return diagnose_run(run, workers, rules, weights, method, samples, progress)
 
 
 def write_report(folder: str | Path) -> Path:
@@ -103,9 +89,6 @@ def write_report(folder: str | Path) -> Path:
     >>> calibrate.write_report(folder / "run").name
     'report.html'
     """
+    run_folder.load_plugins(Path(folder), may_fail=True)  # The ranking needs no model.
     with run_folder.reading(Path(folder)) as run:
-        try:
-            run.load_plugins()
-        except InputError as error:  # The ranking needs no model.
-            warn(str(error))
-        return write_page(run)
+        return reporting.write_report(run)

@@ -8,9 +8,9 @@ from calibrate.errors import blaming, warn
 from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.models.registry import find_model
 from calibrate.models.sets import by_name, complete_set, load_set, with_values
-from calibrate.models.simulation import Simulation, grow_tree
 from calibrate.outputs import refuse_replacing
-from calibrate.report.simulation_files import refuse_other_simulation, save_simulation
+from calibrate.simulation.single_tree import Simulation, grow_tree
+from calibrate.workflows.simulation_files import refuse_other_simulation, save_simulation
 
 
 def simulate(

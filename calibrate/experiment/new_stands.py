@@ -1,35 +1,49 @@
-"""The stands that a user asks a fit about, as a study that can grow them."""
+"""The stands that a user asks a fit about, and the sets that grow them."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import pandas as pd
 
 from calibrate.errors import InputError, warn
 from calibrate.experiment import stand_setup
-from calibrate.experiment.settings import StandSettings
-from calibrate.experiment.space import Free
+from calibrate.experiment.space import Space
 from calibrate.experiment.study import Study
 from calibrate.formats.measurements import COLUMNS_NOT_READ, read_measurements
 from calibrate.formats.measurements.headers import readable
-from calibrate.loss.stands import Stand, stand_means
+from calibrate.loss.score import Cell
+from calibrate.loss.stands import Stand, stand_means, stands_of
 from calibrate.loss.targets import Target, whole_age
+from calibrate.tree.quantities import in_tables, quantity_of
 from calibrate.words import listed
 
-PREDICTED = (
-    "height_m",
-    "dbh_cm",
-    "crown_base_m",
-    "crown_radius_m",
-    "needle_area_m2",
-    "needle_mass_kg",
-)
 MOST_STANDS = 5000  # Each is grown for every draw, so these would take about an hour.
 _SAME_DENSITY_SHARE = 0.01  # as after rounding
 
 
-def read_new_stands(path: Path, source: str) -> list[Target]:
-    """A target for each stand and age, with the mean height of its rows if they have any."""
+@dataclass(frozen=True)
+class NewStands:
+    """`targets` has a row for each stand and age, and `cells` each value to predict for those."""
+
+    targets: Sequence[Target]
+    stands: Mapping[str, Stand]
+    space: Space
+    cells: Sequence[Cell]
+
+
+def read_new_stands(table: Path | pd.DataFrame) -> tuple[str, list[Target]]:
+    """What to call the table, and a target for each stand and age, with any mean height."""
+    if isinstance(table, Path):
+        return str(table), _read(table, str(table))
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(path := Path(folder, "stands.csv"), index=table.index.name is not None)
+        return "the table of stands", _read(path, "the table of stands")
+
+
+def _read(path: Path, source: str) -> list[Target]:
     ignored = dict.fromkeys(readable().keys() - {"age", "height_m"}, "")
     try:
         table = read_measurements(
@@ -63,47 +77,44 @@ def read_new_stands(path: Path, source: str) -> list[Target]:
     return stand_means(targets)
 
 
-def study_of_new_stands(fitted: Study, rules: str, targets: Sequence[Target], source: str) -> Study:
-    """A stand with no height to read a site from gets that as one more free parameter."""
+def new_stands(fitted: Study, rules: str, targets: Sequence[Target], source: str) -> NewStands:
     space, settings = fitted.spaces[rules], fitted.settings
     printed = {f"stand {name}": name for name in fitted.stands}  # as in the report
     targets = [_renamed(t, printed[t.stand]) if t.stand in printed else t for t in targets]
     if settings.parameters.per_tree and (
-        unknown := [t.stand for t in targets if t.stand not in fitted.scorer.individuals]
+        unknown := [t.stand for t in targets if t.stand not in fitted.loss.individuals]
     ):
         raise InputError(
             f"{source}: the run fitted {listed(settings.parameters.per_tree)} for each tree, and "
             f"has no value for {listed(dict.fromkeys(unknown))}; ask only about fitted ones"
         )
     curves = {
-        name: knots
+        name: tuple(knots)
         for name in dict.fromkeys(each.stand for each in targets)
         if name in fitted.stands
         and (knots := _continued(fitted.stands[name], [t for t in targets if t.stand == name]))
     }
-    study = replace(
-        fitted,
-        settings=settings.model_copy(update={"stands": StandSettings(density=curves)}),
-        targets=tuple(targets),
-        also_recorded=(*PREDICTED, *(each.name for each in fitted.model.observables)),
-    )
+    stands = stands_of(targets, curves)
     if any(stand.density for stand in fitted.stands.values()):
-        lacking = [name for name, stand in study.stands.items() if not stand.density]
+        lacking = [name for name, stand in stands.items() if not stand.density]
         if lacking and fitted.model.in_stand(space.base, stand_setup.ANY_DENSITY):
             raise InputError(
                 f"{source}: stand {listed(lacking)} has no density_per_ha, on which the fit "
                 "depends; give the trees on a hectare"
             )
     if fitted.stands:
-        space = stand_setup.in_stands(space, fitted.model, study.stands)
-    if site := fitted.site:
-        sites = [
-            Free(site.parameter, site.low, site.high, individual=name)
-            for name, stand in study.stands.items()
-            if not stand.heights_m
-        ]
-        space = replace(space, free=(*space.free, *sites))
-    return replace(study, spaces={rules: space})
+        space = stand_setup.in_stands(space, fitted.model, stands)
+    names = _predicted(fitted)
+    cells = [Cell(t.stand, t.age, name, [row]) for row, t in enumerate(targets) for name in names]
+    return NewStands(targets, stands, space, cells)
+
+
+def _predicted(fitted: Study) -> list[str]:
+    """All that a table could hold of a whole tree, and the positions that were fitted."""
+    whole_tree = [quantity.name for quantity in in_tables() if not quantity.has_positions]
+    placed = sorted(c.name for c in fitted.loss.cells if quantity_of(c.name).has_positions)
+    own = [observable.name for observable in fitted.model.observables]
+    return list(dict.fromkeys([*whole_tree, *placed, *own]))
 
 
 def _renamed(mean: Target, stand: str) -> Target:

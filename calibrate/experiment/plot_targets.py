@@ -34,7 +34,7 @@ _MOST_SHAPES = 12
 
 class PlotTargets(NamedTuple):
     targets: list[Target]
-    notes: list[str]
+    notes: list[Note]
     quality: dict[str, Any]
 
 
@@ -69,12 +69,13 @@ def plot_targets(
         density_per_ha=plot.density_per_ha,
     )
     targets = _few_shapes([_target(shared, *each) for each in segmented])
-    notes = [_summary(entry, path, plot), *(f"{path.name}: {each}" for each in plot.warnings)]
+    notes = [Note("is-plot", _summary(entry, plot)), *plot.notes]
     notes += [
-        f"{path.name}: counts only for density: {each.message}"
+        Note("only-counted", f"counts only for density: {each.message}")
         for _, each in trees
         if isinstance(each, Failure)
     ]
+    notes = [note._replace(about=path.name) for note in notes]
     return PlotTargets([each for each in targets if each.values], notes, _quality(plot, segmented))
 
 
@@ -114,8 +115,8 @@ def _few_shapes(targets: list[Target]) -> list[Target]:
     return [each if each in kept else replace(each, tree=None) for each in targets]
 
 
-def _summary(entry: TargetEntry, path: Path, plot: Plot) -> str:
-    note = f"{path.name}: is a plot of {len(plot.members)} trees"
+def _summary(entry: TargetEntry, plot: Plot) -> str:
+    note = f"is a plot of {len(plot.members)} trees"
     if entry.density_per_ha:
         note += f", at the given density of {entry.density_per_ha:,.0f} a hectare"
     elif plot.density_per_ha:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from calibrate.errors import warn
-from calibrate.experiment.study import plan_study, with_targets
+from calibrate.experiment.planning import plan_study, with_targets
 from calibrate.loss.targets import BY_HEIGHT, Target
 
 
@@ -16,8 +16,9 @@ def preview_targets(experiment: Path) -> pd.DataFrame:
     with warnings.catch_warnings(record=True) as caught:
         study = with_targets(plan_study(experiment), experiment)
     # What is grave is both warned of and noted, once under the file's whole path.
-    others = [text for each in caught if not (text := str(each.message)).endswith(study.notes)]
-    for message in [*others, *study.notes]:
+    noted = tuple(map(str, study.notes))
+    others = [text for each in caught if not (text := str(each.message)).endswith(noted)]
+    for message in [*others, *noted]:
         warn(message)
     return pd.DataFrame(
         {"target": each.label, "age": each.age or BY_HEIGHT}

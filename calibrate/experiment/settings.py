@@ -17,11 +17,11 @@ from pydantic import (
 from calibrate.errors import InputError, unknown_name
 from calibrate.formats.measurements.stand_columns import DENSITY_LIMITS_PER_HA
 from calibrate.formats.text import read_toml
-from calibrate.loss.scorer import OLDEST_AGE
 from calibrate.loss.targets import BY_HEIGHT
 from calibrate.models.protocol import YEAR_LIMIT
 from calibrate.models.registry import DEFAULT_MODEL
 from calibrate.search import DEFAULT_METHOD, METHOD_FOR_STANDS, METHODS
+from calibrate.simulation.plan import OLDEST_AGE
 from calibrate.tree.quantities import SPECIFIC_NEEDLE_AREA_M2_PER_KG
 
 _OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])

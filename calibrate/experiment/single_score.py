@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from calibrate.errors import blaming, warn
+from calibrate.experiment.execution.evaluation import Request, score_sets
+from calibrate.experiment.planning import plan_from_settings, with_targets
 from calibrate.experiment.settings import beside, check_settings, read_settings
-from calibrate.experiment.space import with_settings
-from calibrate.experiment.stand_setup import sets_of_stands
-from calibrate.experiment.study import plan_from_settings, with_targets
+from calibrate.experiment.space import Space, with_settings
+from calibrate.experiment.stand_setup import in_stands
 from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.loss.single import given_weights, weighted_terms
 from calibrate.loss.weights import BALANCED
@@ -42,15 +43,19 @@ def score_set(
     )
     document: dict[str, Any] = {"model": chosen.model, "rules": chosen.rules, "loss": loss}
     document["targets"] = [entry.model_dump() for entry in settings.targets]
+    document["search"] = {"seeds": settings.search.seeds}
     if settings.stands:
+        if settings.model == chosen.model:  # Its site is where each stand's trials begin.
+            document["start"] = settings.start
         document["stands"] = settings.stands.model_dump()
         document["parameters"] = settings.parameters.model_dump(include={"bounds"})
     study = with_targets(plan_from_settings(check_settings(document, str(path)), path), path)
     term_weights = next(iter(study.weights.values())) or given_weights(BALANCED)
     with blaming(chosen.rules):
-        sets = sets_of_stands(chosen, study.model, study.stands) or {"": chosen}
-        found = study.scorer.score(study.model, sets, term_weights, seeds=settings.search.seeds)
+        own = in_stands(Space(chosen, (), {}), study.model, study.stands).own_bases
+        sets = {name: own.get(name, chosen) for name in study.loss.individuals}
+        found = score_sets(study, sets, Request(chosen.rules, (), term_weights, chosen.seed))
     if found.message:
         warn(found.message if study.stands else f"the tree is {found.status}, {found.message}")
-    squares = dict(zip(study.scorer.terms, found.terms, strict=True))
+    squares = dict(zip(study.loss.terms, found.terms, strict=True))
     return weighted_terms(squares, term_weights) | {"status": found.status}

@@ -11,12 +11,13 @@ from itertools import pairwise
 from statistics import fmean
 
 from calibrate.loss.targets import Target, whole_age
+from calibrate.notes import Note
 from calibrate.words import listed
 
 _EVEN_AGED_SHARE = 0.8  # of the oldest tree's age; an even-aged stand's youngest is seldom below it
 
 
-def with_stand_ages(targets: Sequence[Target], choice: str) -> tuple[list[Target], list[str]]:
+def with_stand_ages(targets: Sequence[Target], choice: str) -> tuple[list[Target], list[Note]]:
     """The targets, with one age for trees that were felled together, and notes that say so."""
     stands: dict[str, list[Target]] = defaultdict(list)
     for target in targets:
@@ -27,20 +28,27 @@ def with_stand_ages(targets: Sequence[Target], choice: str) -> tuple[list[Target
     if choice == "as-given" or not uneven:
         odd = [n for n, own in uneven.items() if _has_ring_counts(own)]
         return list(targets), [
-            f"the ages of stand {listed(odd)} look like the ring counts of single trees, but are "
-            "taken as visits; give all trees of one visit the stand's age in that year"
+            Note(
+                "ages-like-rings",
+                f"the ages of stand {listed(odd)} look like the ring counts of single trees, but "
+                "are taken as visits; give all trees of one visit the stand's age in that year",
+            )
             for _ in odd[:1]
         ]
     if choice == "auto" and not any(map(_has_ring_counts, uneven.values())):
         return list(targets), [
-            f"the several ages of stand {listed(uneven)} are taken as repeated measurements; if "
-            'they are of trees felled together, set ages = "mean" under [stands]'
+            Note(
+                "ages-as-visits",
+                f"the several ages of stand {listed(uneven)} are taken as repeated measurements; "
+                'if they are of trees felled together, set ages = "mean" under [stands]',
+            )
         ]
     ages = {name: whole_age(fmean(t.age or 0 for t in own), name) for name, own in uneven.items()}
-    note = (
+    note = Note(
+        "ages-averaged",
         f"the trees of stand {listed(ages)} differ in age, and are taken as felled together at "
         "their mean age; if they were measured in different years, give each year's trees one "
-        'age, and set ages = "as-given" under [stands]'
+        'age, and set ages = "as-given" under [stands]',
     )
     aged = [replace(each, age=ages.get(each.stand, each.age)) for each in targets]
     return aged, [note] * (choice == "auto")

@@ -10,10 +10,11 @@ from calibrate.errors import InputError, unknown_name
 from calibrate.experiment.settings import StandSettings
 from calibrate.experiment.space import Space
 from calibrate.experiment.stand_ages import with_stand_ages
-from calibrate.formats.parameter_sets import Knots, ParameterSet, as_knots
+from calibrate.formats.parameter_sets import Knots, as_knots
 from calibrate.loss.stands import Stand, stand_means
 from calibrate.loss.targets import Target
 from calibrate.models.protocol import Model
+from calibrate.notes import Note
 from calibrate.words import listed
 
 ANY_DENSITY = ((0.0, 1000.0), (1.0, 1000.0))  # For asking a model whether density matters to it.
@@ -40,7 +41,9 @@ def complete_rows(frame: pd.DataFrame, source: str, age: Any = None) -> pd.DataF
     return frame.assign(age=known)
 
 
-def as_stands(targets: Sequence[Target], settings: StandSettings) -> tuple[list[Target], list[str]]:
+def as_stands(
+    targets: Sequence[Target], settings: StandSettings
+) -> tuple[list[Target], list[Note]]:
     """The means of each stand, and notes on how the stands were understood."""
     for target in targets:
         if target.age is None:
@@ -52,14 +55,20 @@ def as_stands(targets: Sequence[Target], settings: StandSettings) -> tuple[list[
     notes = []
     if unnamed := [new.stand for old, new in zip(targets, named, strict=True) if not old.stand]:
         notes.append(
-            "some targets name no stand, so each scan, and each table's rows of one age and "
-            f"density, were taken as one: {listed(dict.fromkeys(unnamed))}"
+            Note(
+                "stands-unnamed",
+                "some targets name no stand, so each scan, and each table's rows of one age and "
+                f"density, were taken as one: {listed(dict.fromkeys(unnamed))}",
+            )
         )
     aged, on_ages = with_stand_ages(named, settings.ages)
     if old := dict.fromkeys(each.stand for each in aged if (each.age or 0) > _OLD_YEARS):
         notes.append(
-            f"the trees of stand {listed(old)} are over {_OLD_YEARS} years old; such trees are "
-            "slow to simulate and may die in the model, so try the younger stands first"
+            Note(
+                "stands-old",
+                f"the trees of stand {listed(old)} are over {_OLD_YEARS} years old; such trees are "
+                "slow to simulate and may die in the model, so try the younger stands first",
+            )
         )
     return stand_means(aged), notes + on_ages
 
@@ -105,29 +114,29 @@ def in_stands(space: Space, model: Model, stands: Mapping[str, Stand]) -> Space:
     return replace(space, own_bases=own)
 
 
-def sets_of_stands(
-    parameters: ParameterSet, model: Model, stands: Mapping[str, Stand]
-) -> dict[str, ParameterSet]:
-    own = in_stands(Space(parameters, (), {}), model, stands).own_bases
-    return {name: own.get(name, parameters) for name in stands}
-
-
-def density_notes(space: Space, model: Model, stands: Mapping[str, Stand]) -> list[str]:
+def density_notes(space: Space, model: Model, stands: Mapping[str, Stand]) -> list[Note]:
     unknown = [name for name, stand in stands.items() if not stand.density]
     if model.in_stand(space.base, ANY_DENSITY) is None:
         has_any = len(unknown) < len(stands)
-        return [f"model '{model.name}' takes no account of a stand's density"] * has_any
+        sentence = f"model '{model.name}' takes no account of a stand's density"
+        return [Note("density-unheeded", sentence)] * has_any
     notes = []
     if unknown:
         notes.append(
-            f"no density_per_ha is given for stand {listed(unknown)}, so it is grown at the "
-            "density of the parameter set that the search starts from, which may be far from "
-            "the true one"
+            Note(
+                "density-unknown",
+                f"no density_per_ha is given for stand {listed(unknown)}, so it is grown at the "
+                "density of the parameter set that the search starts from, which may be far from "
+                "the true one",
+            )
         )
     if levelled := levelled_densities(space, model, stands):
         notes.append(
-            f"model '{model.name}' knows one density only, so stand {listed(levelled)} is grown "
-            "at its latest density throughout"
+            Note(
+                "density-levelled",
+                f"model '{model.name}' knows one density only, so stand {listed(levelled)} is "
+                "grown at its latest density throughout",
+            )
         )
     return notes
 

@@ -16,6 +16,7 @@ from calibrate.formats.text import require_file
 from calibrate.formats.trees import is_tree, read_tree
 from calibrate.formats.units import AREA, LENGTH, MASS, per_base_unit, split_header
 from calibrate.loss.targets import BY_HEIGHT, Target, table_targets, tree_values, whole_age
+from calibrate.notes import Note
 from calibrate.scan.allometry import ShootAllometry, add_needles
 from calibrate.tree.measurements import has_needles
 from calibrate.tree.table import Tree
@@ -31,7 +32,7 @@ _KEYS_OF = {
 @dataclass
 class Loaded:
     targets: list[Target] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     scan_quality: dict[str, Any] = field(default_factory=dict)
 
 
@@ -153,7 +154,7 @@ def _from_table(
             factor = kind[unit] / per_base_unit(stated, kind, f"{path}: units.{name}")
             for column in {name, f"{name}_sd"} & {*table.frame}:
                 table.frame[column] *= factor
-            loaded.notes.append(f"{path.name}: converted {name} from {stated}")
+            loaded.notes.append(Note("converted", f"converted {name} from {stated}", path.name))
     frame = complete_rows(table.frame, path.name, entry.age) if of_stands else table.frame
     targets, notes = table_targets(
         frame,
@@ -162,10 +163,11 @@ def _from_table(
         observables=list(observables),
         specific_needle_area=specific_needle_area,
     )
-    loaded.notes += map(str, table.notes + notes)
+    loaded.notes += table.notes + notes
     # A row at a position is blank wherever a quantity has no such position.
     if table.blank_cells and "position" not in table.frame:
-        loaded.notes.append(f"{path.name}: {table.blank_cells} blank cell(s), each left out")
+        blanks = f"{table.blank_cells} blank cell(s), each left out"
+        loaded.notes.append(Note("blank-cells", blanks, path.name))
     return targets
 
 
@@ -188,7 +190,8 @@ def _from_plot(entry: TargetEntry, path: Path, of_stands: bool, loaded: Loaded) 
         return []
     loaded.notes += plot.notes
     if not of_stands:
-        loaded.notes.append(f"{path.name}: add [stands] to grow its trees at its density")
+        advice = "add [stands] to grow its trees at its density"
+        loaded.notes.append(Note("stands-unused", advice, path.name))
     loaded.scan_quality[path.name] = plot.quality
     return plot.targets
 

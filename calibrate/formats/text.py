@@ -1,6 +1,7 @@
 """Decoding text files, however they were saved."""
 
 import codecs
+import hashlib
 import re
 import tomllib
 from pathlib import Path, PureWindowsPath
@@ -103,3 +104,9 @@ def read_toml(path: Path) -> dict[str, Any]:
         elif re.search("[\u201c\u201d\u201e]", text):
             mend = '; if it has curly quotation marks, make them straight (")'
         raise InputError(f"{path}: not valid TOML: {error}{mend}") from None
+
+
+def file_hash(path: Path) -> str:
+    require_file(path)
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

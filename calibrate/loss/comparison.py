@@ -1,31 +1,22 @@
-"""A stage of a simulated tree against the targets of its age (Sievänen et al. 2018, Eq. 12)."""
+"""A simulated tree's observations against their targets (Sievänen et al. 2018, Eq. 12)."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from statistics import fmean
 from typing import Any
 
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
-from calibrate.errors import InputError, raise_outside_cause
+from calibrate.errors import NotGiven
 from calibrate.loss import terms
 from calibrate.loss.density import NO_NEEDLES, Density
 from calibrate.loss.means import Mean
 from calibrate.loss.targets import Target
-from calibrate.models.protocol import Stage
 from calibrate.tree.measurements import has_needles, length_share
-from calibrate.tree.quantities import (
-    BRANCH_RADIUS,
-    NEEDLE_AREA,
-    NEEDLE_MASS,
-    QUANTITIES,
-    SPECIFIC_NEEDLE_AREA_M2_PER_KG,
-    measured_on,
-    quantity_of,
-    split_position,
-)
+from calibrate.tree.quantities import BRANCH_RADIUS, quantity_of, split_position
 from calibrate.tree.table import Tree
 
 _DENSITY = "needle_density"
@@ -39,72 +30,18 @@ _MISS_OF_TERM = {
 }
 
 
-class NotGiven(InputError):
-    """The model does not give something that a target has."""
-
-
-class Observer:
-    """Measures a stage. Its tree is built once, and only if the model cannot answer itself."""
-
-    def __init__(
-        self, stage: Stage, specific_needle_area: float = SPECIFIC_NEEDLE_AREA_M2_PER_KG
-    ) -> None:
-        self._stage, self._specific_needle_area = stage, specific_needle_area
-        self._known: dict[str, float] = {}
-
-    @cached_property
-    def tree(self) -> Tree:
-        if self._stage.tree is None:
-            raise NotGiven("the target is a 3D tree, but the model gives none")
-        return self._stage.tree()
-
-    def value(self, name: str) -> float:
-        if name not in self._known:
-            self._known[name] = self._measure(name)
-        return self._known[name]
-
-    def finite_value(self, name: str) -> float:
-        if not abs(value := self.value(name)) < 1e100:
-            raise FloatingPointError(f"the model gave {name} = {value}")
-        return value
-
-    def value_if_given(self, name: str) -> float:
-        """NaN where there is none: a model owes a value only where the loss needs it."""
-        try:
-            return float(self.finite_value(name))
-        except Exception as error:
-            raise_outside_cause(error)
-            return np.nan
-
-    def _measure(self, name: str) -> float:
-        value = self._stage.observe(name)
-        if value is not None:
-            return value
-        if name == NEEDLE_MASS:
-            mass_kg = measured_on(self.tree, name) if self._stage.tree else None
-            return mass_kg or self.value(NEEDLE_AREA) / self._specific_needle_area
-        if self._stage.tree is None or name not in QUANTITIES:
-            raise NotGiven(f"the model gives no {name} at age {self._stage.age}")
-        value = measured_on(self.tree, name)
-        if value is None and name == "needle_area_m2":
-            raise NotGiven("the model's tree has no known needle area")
-        if value is None:  # Too short to have a DBH, or without a crown below its top.
-            return self.value("height_m") if name == "crown_base_m" else 0.0
-        return value
-
-
 @dataclass(frozen=True)
-class _Quantity:
+class _Measured:
     name: str
-    measured: Any
+    values: Any
     rows: slice
 
 
 class Comparison:
-    """The targets that meet one stage, as a vector of residuals whose squares sum to the terms.
+    """The targets of one visit, as a vector of residuals whose squares sum to the terms.
 
-    `term` and `owner` give each residual's term and the number of its target. `scales` holds the
-    size of each of the model's own observables.
+    `names`, `term` and `owner` give each residual's quantity, its term and the number of its
+    target. `scales` holds the size of each quantity that is a term of its own.
     """
 
     def __init__(
@@ -122,16 +59,20 @@ class Comparison:
                 if has_needles(target.tree):
                     found[_DENSITY].append((number, density.of(target.tree)))
 
+        self.quantities = [name for name in found if name not in (*_SHARES, _DENSITY)]
+        self.needs_tree = len(self.quantities) < len(found)
+        self.names: list[str] = []
         self.term: list[str] = []
-        self._quantities: list[_Quantity] = []
+        self._measured: list[_Measured] = []
         owners, factors = [], []
         for name, entries in found.items():
             numbers, measured = zip(*entries, strict=True)
             width = len(measured[0]) if name in _SHARES else 1
             rows = slice(len(self.term), len(self.term) + width * len(entries))
             stacked = measured if name == _DENSITY else np.array(measured)
-            self._quantities.append(_Quantity(name, stacked, rows))
+            self._measured.append(_Measured(name, stacked, rows))
             term = term_of(name)
+            self.names += [name] * (width * len(entries))
             self.term += [term] * (width * len(entries))
             owners += np.repeat(numbers, width).tolist()
             # Trees of one age are averaged over, whichever way they are measured.
@@ -140,34 +81,40 @@ class Comparison:
             factors += [1 / (trees**0.5 * scales.get(term, 1.0))] * (width * len(entries))
         self.owner: Integers = np.array(owners, dtype=np.int64)
         self._factors = np.array(factors)
-        self.of_no_tree = self.residuals(None)
+        nothing = [self._misses(each, 0.0, None) for each in self._measured]
+        self.of_no_tree = np.concatenate([[], *nothing]) * self._factors
 
-    def residuals(self, observer: Observer | None, unweighted: Collection[str] = ()) -> Floats:
-        """Simulated minus measured. Without an observer, every simulated value is zero.
-
-        A model need not give what only the `unweighted` terms would use; those stay zero.
-        """
+    def residuals(
+        self, values: Mapping[str, float], tree: Tree | None, unweighted: Collection[str] = ()
+    ) -> Floats:
+        """Simulated minus measured. What an `unweighted` term lacks leaves its residuals zero."""
         residuals = np.zeros(len(self.term))
-        for quantity in self._quantities:
-            try:
-                residuals[quantity.rows] = self._differences(quantity, observer)
-            except (NotGiven, FloatingPointError):
-                if self.term[quantity.rows.start] not in unweighted:
-                    raise
+        for each in self._measured:
+            if not (lack := _lack(each.name, values, tree)):
+                residuals[each.rows] = self._misses(each, values.get(each.name, 0.0), tree)
+            elif self.term[each.rows.start] not in unweighted:
+                raise NotGiven(lack)
         return residuals * self._factors
 
-    def _differences(self, quantity: _Quantity, observer: Observer | None) -> Any:
-        if quantity.name == _DENSITY:
-            if observer and np.isnan(observer.tree.needle_area_m2).all():
-                raise NotGiven("the model's tree has no known needle area")
-            needles = self._density.of(observer.tree) if observer else NO_NEEDLES
-            return terms.needle_density_miss(needles, quantity.measured, self._density)
-        if quantity.name in _SHARES:
-            by_path = quantity.name == _SHARES[True]
-            shares = length_share(observer.tree, by_longest_path=by_path) if observer else 0.0
-            return terms.branching_miss(shares, quantity.measured).ravel()
-        miss = _MISS_OF_TERM.get(self.term[quantity.rows.start], terms.other_miss)
-        return miss(observer.finite_value(quantity.name) if observer else 0.0, quantity.measured)
+    def _misses(self, measured: _Measured, value: float, tree: Tree | None) -> Floats:
+        if measured.name == _DENSITY:
+            needles = self._density.of(tree) if tree else NO_NEEDLES
+            return terms.needle_density_miss(needles, measured.values, self._density)
+        if measured.name in _SHARES:
+            by_path = measured.name == _SHARES[True]
+            shares = length_share(tree, by_longest_path=by_path) if tree else 0.0
+            return terms.branching_miss(shares, measured.values).ravel()
+        miss = _MISS_OF_TERM.get(self.term[measured.rows.start], terms.other_miss)
+        return miss(value, measured.values)
+
+
+def _lack(name: str, values: Mapping[str, float], tree: Tree | None) -> str:
+    if name in values:
+        return f"the model gives no {name}" if math.isnan(values[name]) else ""
+    if tree is None:
+        return "the target is a 3D tree, but the model gives none"
+    is_unknown = name == _DENSITY and np.isnan(tree.needle_area_m2).all()
+    return "the model's tree has no known needle area" if is_unknown else ""
 
 
 class MeanComparison:
@@ -179,14 +126,17 @@ class MeanComparison:
 
     def __init__(self, means: Sequence[Mean], owner: int, count: int) -> None:
         self._means, self._count = means, count
-        self.term = ["LA" if mean.name == NEEDLE_MASS else term_of(mean.name) for mean in means]
+        self.names = self.quantities = [mean.name for mean in means]
+        self.term, self.needs_tree = [term_of(name) for name in self.names], False
         self.owner: Integers = np.full(len(means), owner)
         # No tree at all is as far off as its size, even where the crown base is on the ground.
         self.of_no_tree = np.array([-mean.size / mean.error for mean in means]) / count**0.5
 
-    def residuals(self, observer: Observer, unweighted: Collection[str] = ()) -> Floats:
+    def residuals(
+        self, values: Mapping[str, float], tree: Tree | None, unweighted: Collection[str] = ()
+    ) -> Floats:
         misses = [
-            0.0 if term in unweighted else m.standard_miss(observer.finite_value(m.name))
+            0.0 if term in unweighted else m.standard_miss(values[m.name])
             for m, term in zip(self._means, self.term, strict=True)
         ]
         return np.array(misses) / self._count**0.5
@@ -198,10 +148,10 @@ def term_of(name: str) -> str:
 
 
 def observable_scales(targets: Sequence[Target]) -> dict[str, float]:
-    """The root mean square of each of a model's own observables, so that units do not matter."""
+    """The root mean square of each quantity that is its own term, so that units do not matter."""
     values = defaultdict(list)
     for target in targets:
         for name, value in target.values.items():
             if not quantity_of(name).term:
-                values[term_of(name)].append(value)
-    return {term: float(np.sqrt(np.mean(np.square(each)))) or 1.0 for term, each in values.items()}
+                values[term_of(name)].append(value**2)
+    return {term: math.sqrt(fmean(each)) or 1.0 for term, each in values.items()}

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from calibrate.errors import InputError
-from calibrate.loss.comparison import Comparison, Observer
+from calibrate.loss.comparison import Comparison
 from calibrate.loss.density import Density
 from calibrate.loss.targets import Target, tree_values
 from calibrate.loss.weights import BALANCED, ERRORS, PAPER_TERMS, fixed_weights
 from calibrate.models.protocol import Stage
+from calibrate.simulation.measuring import MeasuredStage
 from calibrate.tree.table import Tree
 
 
@@ -33,7 +34,8 @@ def loss_between(
         by_longest_path=by_longest_path,
     )
     comparison = Comparison({0: goal}, form, {})
-    residuals = comparison.residuals(Observer(Stage(age=1, tree=lambda: scored)))
+    stage = MeasuredStage(Stage(age=1, tree=lambda: scored))
+    residuals = comparison.residuals({n: stage.value(n) for n in comparison.quantities}, scored)
     squares = dict.fromkeys(comparison.term, 0.0)
     for term, residual in zip(comparison.term, residuals.tolist(), strict=True):
         squares[term] += residual**2

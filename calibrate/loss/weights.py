@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrate.errors import InputError, unknown_name
 from calibrate.models.protocol import Observable
-from calibrate.tree.quantities import in_tables
+from calibrate.tree.quantities import QUANTITIES, in_tables
 
 PAPER_TERMS = ("LH", "LA", "LAD", "CW", "BD")
 TERMS = {
@@ -19,7 +19,7 @@ TERMS = {
     "CB": "crown base",
 }
 # For the heading of a column. The last three are sums of terms.
-SHORT_NAMES = {
+_HEADINGS = {
     "LH": "height",
     "LA": "needles",
     "LAD": "needle density",
@@ -39,6 +39,15 @@ PAPER_WEIGHTS = {
     "size": (0.15, 0.006, 0.11, 30.0, 10.0),
     "crown": (0.05, 0.002, 0.33, 10.0, 30.0),
 }
+
+
+def term_words(term: str) -> str:
+    """A model's own observable keeps its name, which is all that is known of it."""
+    return TERMS.get(term) or (QUANTITIES[term].words if term in QUANTITIES else term)
+
+
+def term_heading(term: str) -> str:
+    return _HEADINGS.get(term) or (term if term in TERMS else term_words(term))
 
 
 def fixed_weights(

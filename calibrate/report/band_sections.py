@@ -7,7 +7,7 @@ import pandas as pd
 
 from calibrate.analysis.fit import bands, draws
 from calibrate.analysis.fit.best import Fit
-from calibrate.experiment.run_folder.folder import Run
+from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.space import Space
 from calibrate.report import panels
 from calibrate.report.output import Output
@@ -27,9 +27,9 @@ def band_sections(run: Run, fits: list[Fit], output: Output) -> dict[str, Any]:
         output.remove(_BANDS)
         return {}
     study, key = run.study, drawn.fit.key
-    output.notes += draws.cautions(run, drawn)
+    output.notes += draws.notes_on_draws(run, drawn)
     intervals = output.table(_INTERVALS, draws.parameter_intervals(run, drawn))
-    cells = bands.summarise(study.scorer.cells, drawn.simulated)
+    cells = bands.summarise(study.loss.cells, drawn.simulated)
     cells = bands.with_bands(cells, bands.own_errors(study, drawn.simulated)).dropna(subset="low")
     cells = cells[(cells["measurement"] != "height_m") | (study.site is None)]
     cells = output.table(
@@ -39,7 +39,7 @@ def band_sections(run: Run, fits: list[Fit], output: Output) -> dict[str, Any]:
         "drawn": {
             "rules": key.rules,
             "count": len(drawn.values),
-            "file": draws.draws_file(run, drawn.fit).stem,
+            "file": draws.draws_file(run, key.rules, key.weights).stem,
             "intervals": output.figure(_interval_figure(intervals, study.spaces[key.rules])),
             "interval_table": _interval_table(intervals),
             "bands": output.figure(

@@ -5,7 +5,7 @@ import numpy as np
 from calibrate.analysis.diagnostics.diagnosis import Diagnosis, stem_of
 from calibrate.analysis.diagnostics.profiles import stretch_medians
 from calibrate.analysis.diagnostics.sensitivity import MORRIS, NOISE
-from calibrate.loss.scorer import OK
+from calibrate.loss.score import OK
 from calibrate.report import panels
 from calibrate.report.panels import CONTRAST, GREY, INK, MAIN, PALE, Sheet
 

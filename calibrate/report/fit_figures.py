@@ -1,4 +1,4 @@
-"""Figures of the featured fits: their trees, their growth against the targets, and their curves."""
+"""Figures of the shown fits: their trees, their growth against the targets, and their curves."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -8,13 +8,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from calibrate.analysis.fit.regrowth import shown_values
+from calibrate.analysis.fit.regrown import shown_values
 from calibrate.arrays import Floats
-from calibrate.experiment.execution.attempts import Attempt, best_of
-from calibrate.experiment.run_folder.folder import Run
+from calibrate.experiment.run_folder.attempts import Attempt, best_of
+from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.study import Study
-from calibrate.report.featured import Featured, View
 from calibrate.report.panels import COLOURS, GREY, INK, Sheet, shortened
+from calibrate.report.shown_fits import ShownFit, View
 from calibrate.report.tree_figure import draw_tree
 from calibrate.tree.quantities import name_with_unit
 
@@ -51,10 +51,10 @@ def trees_figure(views: Sequence[View]) -> Sheet:
 
 
 def growth_figure(
-    study: Study, featured: Sequence[Featured], predictions: pd.DataFrame
+    study: Study, fits: Sequence[ShownFit], predictions: pd.DataFrame
 ) -> Sheet | None:
     """After Fig. 10 of the same paper. Values at positions are set against the targets' instead."""
-    grown = [tree for each in featured for tree in each.individuals]
+    grown = [tree for each in fits for tree in each.individuals]
     supplied = dict.fromkeys(
         name for target in study.targets for name in shown_values(study, target)
     )
@@ -68,7 +68,7 @@ def growth_figure(
     for name in by_age:
         label = name_with_unit(name)
         drawn.append(sheet.panel(f"{label} by age", x="age (years)", y=label))
-        _draw_by_age(drawn[-1], name, study, featured)
+        _draw_by_age(drawn[-1], name, study, fits)
     kind = "simulated target" if all(target.simulated for target in study.targets) else "target"
     for name in by_position:
         label = name_with_unit(name)
@@ -76,14 +76,14 @@ def growth_figure(
             sheet.panel(f"{label}, fit against target", title=label, x=kind, y="simulated fit")
         )
         _draw_agreement(
-            drawn[-1], predictions[predictions["quantity"].str.startswith(f"{name}[")], featured
+            drawn[-1], predictions[predictions["quantity"].str.startswith(f"{name}[")], fits
         )
     _add_legend(drawn[: len(by_age) or 1])
     return sheet
 
 
-def _draw_by_age(axes: Axes, name: str, study: Study, featured: Sequence[Featured]) -> None:
-    for colour, each in zip(COLOURS, featured, strict=False):
+def _draw_by_age(axes: Axes, name: str, study: Study, fits: Sequence[ShownFit]) -> None:
+    for colour, each in zip(COLOURS, fits, strict=False):
         for grown in each.individuals:
             if name in grown.values:
                 values = grown.values[name].dropna()
@@ -93,8 +93,8 @@ def _draw_by_age(axes: Axes, name: str, study: Study, featured: Sequence[Feature
                 axes.plot(values.index, values, color=colour, marker=marker, label=label, lw=width)
                 if len(values) and grown.ending:
                     axes.plot(values.index[-1], values.iloc[-1], "x", color=colour, ms=7)
-    met_at = {n: age for grown in featured[0].individuals for n, age in grown.ages.items()}
-    curves = {grown.individual: grown.values.get(name) for grown in featured[0].individuals}
+    met_at = {n: age for grown in fits[0].individuals for n, age in grown.ages.items()}
+    curves = {grown.individual: grown.values.get(name) for grown in fits[0].individuals}
     groups: dict[tuple[bool, bool], list[tuple[int, float]]] = {}
     for number, target in enumerate(study.targets):
         shown = shown_values(study, target)
@@ -121,8 +121,8 @@ def _draw_by_age(axes: Axes, name: str, study: Study, featured: Sequence[Feature
         axes.set_ylim(0, 1.06 * axes.dataLim.y1 if 0 < axes.dataLim.y1 < np.inf else 1)
 
 
-def _draw_agreement(axes: Axes, predictions: pd.DataFrame, featured: Sequence[Featured]) -> None:
-    for colour, each in zip(COLOURS, featured, strict=False):
+def _draw_agreement(axes: Axes, predictions: pd.DataFrame, fits: Sequence[ShownFit]) -> None:
+    for colour, each in zip(COLOURS, fits, strict=False):
         key = each.fit.key
         own = predictions[
             (predictions["rules"] == key.rules) & (predictions["weights"] == key.weights)
@@ -142,10 +142,10 @@ def _draw_agreement(axes: Axes, predictions: pd.DataFrame, featured: Sequence[Fe
     axes.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
 
 
-def curve_table(run: Run, featured: Sequence[Featured]) -> pd.DataFrame:
-    """The knots that the best fit of each replicate gives, for the featured combinations."""
+def curve_table(run: Run, fits: Sequence[ShownFit]) -> pd.DataFrame:
+    """The knots that the best fit of each replicate gives, for the shown combinations."""
     study, rows = run.study, []
-    for each in featured:
+    for each in fits:
         rules, weights = each.fit.key.rules, each.fit.key.weights
         for replicate in range(1, study.settings.search.replicates + 1):
             best = best_of(run, Attempt(rules, weights, replicate))
@@ -161,12 +161,12 @@ def curve_table(run: Run, featured: Sequence[Featured]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["rules", "weights", "replicate", "tree", "curve", "x", "y"])
 
 
-def curves_figure(featured: Sequence[Featured], curves: pd.DataFrame) -> Sheet | None:
+def curves_figure(fits: Sequence[ShownFit], curves: pd.DataFrame) -> Sheet | None:
     if curves.empty:
         return None
-    fits: Mapping[tuple[str, str], tuple[str, Featured]] = {
+    drawn_as: Mapping[tuple[str, str], tuple[str, ShownFit]] = {
         (each.fit.key.rules, each.fit.key.weights): (colour, each)
-        for colour, each in zip(COLOURS, featured, strict=False)
+        for colour, each in zip(COLOURS, fits, strict=False)
     }
     sheet, drawn = Sheet("curves", curves["curve"].nunique()), []
     for title, own in curves.groupby("curve", sort=False):
@@ -176,7 +176,7 @@ def curves_figure(featured: Sequence[Featured], curves: pd.DataFrame) -> Sheet |
         for (rules, weights, replicate, _), line in own.groupby(
             ["rules", "weights", "replicate", "tree"], sort=False
         ):
-            colour, each = fits[rules, weights]
+            colour, each = drawn_as[rules, weights]
             knots = line[["x", "y"]].to_numpy()
             if replicate == each.fit.key.replicate:
                 axes.plot(*knots.T, ".-", color=colour, zorder=3, label=shortened(each.label))

@@ -1,22 +1,22 @@
-"""What a report shows of the featured fits."""
+"""What a report shows of the shown fits."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import pandas as pd
 import tomli_w
 
 from calibrate.analysis.fit.best import Fit
-from calibrate.errors import InputError, raise_outside_cause, warn
-from calibrate.experiment.execution.tasks import call_apart
-from calibrate.experiment.run_folder.folder import Run
+from calibrate.errors import InputError
+from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.study import Study
 from calibrate.formats.parameter_sets import to_document
-from calibrate.report import featured, fit_figures, tables
+from calibrate.notes import Note
+from calibrate.report import fit_figures, shown_fits, tables
 from calibrate.report.output import Output
 from calibrate.report.scenes import scene_document
+from calibrate.report.shown_fits import ShownFit
 
 
 def fitted_values(run: Run, fits: dict[str, Fit], output: Output) -> dict[str, Any]:
@@ -56,30 +56,22 @@ def _set_text(study: Study, fit: Fit) -> str:
     return tomli_w.dumps(to_document(replace(parameters, source=source)))
 
 
-def fitted_trees(run: Run, fits: dict[str, Fit], output: Output) -> dict[str, Any]:
-    study = run.study
-    try:
-        # A function that gives a tree is called for each age, and so for ages that no search tried.
-        years = max(target.age or study.settings.loss.oldest_age for target in study.targets)
-        grown = call_apart(study, partial(_grow_all, study, fits), years * len(fits))
-        curves = fit_figures.curve_table(run, grown)
-    except Exception as error:  # A user's model may be missing here, and the ranking still stands.
-        raise_outside_cause(error)
-        output.notes.append(f"the fitted trees could not be grown again, and are left out: {error}")
-        warn(output.notes[-1])
+def fitted_trees(run: Run, grown: Sequence[ShownFit], output: Output) -> dict[str, Any]:
+    if not grown:
         for name in ("trees", "growth", "predictions", "curves"):
             output.remove(name)
         return {}
+    study, curves = run.study, fit_figures.curve_table(run, grown)
     output.notes += _notes_on_trees(grown)
-    output.table("growth", featured.growth_table(grown))
-    predictions = output.table("predictions", featured.prediction_table(study, grown))
+    output.table("growth", shown_fits.growth_table(grown))
+    predictions = output.table("predictions", shown_fits.values_table(study, grown))
     content: dict[str, Any] = {
         "ended_early": any(tree.ending for each in grown for tree in each.individuals),
         "by_position": any("[" in name for name in predictions["quantity"]),
         "growth": output.figure(fit_figures.growth_figure(study, grown, predictions)),
         "curves": output.figure(fit_figures.curves_figure(grown, output.table("curves", curves))),
     }
-    if views := featured.tree_views(study, grown):
+    if views := shown_fits.tree_views(study, grown):
         from plotly.offline import get_plotlyjs
 
         content["trees"] = output.figure(fit_figures.trees_figure(views))
@@ -87,22 +79,17 @@ def fitted_trees(run: Run, fits: dict[str, Fit], output: Output) -> dict[str, An
     return content
 
 
-def _grow_all(study: Study, fits: dict[str, Fit]) -> list[featured.Featured]:
-    return [featured.grow_featured(study, label, fit) for label, fit in fits.items()]
-
-
-def _notes_on_trees(grown: Sequence[featured.Featured]) -> list[str]:
-    notes = []
+def _notes_on_trees(grown: Sequence[ShownFit]) -> Iterator[Note]:
     for each in grown:
-        if len(each.individuals) < len(each.fit.sets):
-            notes.append(
-                f"only {len(each.individuals)} of the {len(each.fit.sets)} fitted trees are drawn"
-            )
+        if (count := len(each.individuals)) < len(each.fit.sets):
+            sentence = f"only {count} of the {len(each.fit.sets)} fitted trees are drawn"
+            yield Note("trees-not-drawn", sentence)
         for tree in each.individuals:
-            if tree.ending:
+            if ending := tree.ending:
                 whose = f"{each.label} for {tree.individual}" if tree.individual else each.label
-                notes.append(f"the best tree of {whose} is {tree.ending}")
+                how = f"{ending.code} {ending}" if ending.about else f"{ending.code}: {ending}"
+                yield Note(ending.code, f"the best tree of {whose} is {how}")
         for rule in each.individuals[0].acted:
             if not any(tree.acted.get(rule) for tree in each.individuals):
-                notes.append(f"the rule {rule} never acted in the best tree of {each.label}")
-    return list(dict.fromkeys(notes))
+                sentence = f"the rule {rule} never acted in the best tree of {each.label}"
+                yield Note("rule-idle", sentence)

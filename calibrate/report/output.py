@@ -7,6 +7,7 @@ import pandas as pd
 
 from calibrate.atomic import remove_outdated
 from calibrate.formats.tables import write_table
+from calibrate.notes import Note
 from calibrate.report.panels import FORMATS, Panel, Sheet
 
 
@@ -16,7 +17,7 @@ class Output:
 
     folder: Path
     footnote: str
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     def figure(self, sheet: Sheet | None) -> list[Panel]:
         return sheet.save(self.folder / "figures", self.footnote) if sheet else []

@@ -1,6 +1,6 @@
 """`report.html`, and the figures and tables that are saved beside it."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +10,13 @@ import tomli_w
 
 from calibrate.analysis.diagnostics import diagnosis as diagnoses
 from calibrate.analysis.fit.best import best_fit
-from calibrate.analysis.fit.estimates import has_estimates, parameter_estimates
 from calibrate.analysis.ranking.intervals import CONFIDENCE
-from calibrate.analysis.results import Results, gather_results, whole_verdict
+from calibrate.analysis.results import Results, whole_verdict
 from calibrate.atomic import write_text
-from calibrate.errors import raise_outside_cause
-from calibrate.experiment.execution.calibration import search_jobs
-from calibrate.experiment.execution.tasks import one_worker
-from calibrate.experiment.run_folder.folder import Run
-from calibrate.loss.weights import SHORT_NAMES, TERMS
-from calibrate.report import diagnosis_figures, featured, fit_tables, ranking_figures, tables
+from calibrate.experiment.run_folder.run import Run
+from calibrate.loss.weights import term_heading, term_words
+from calibrate.notes import Note
+from calibrate.report import diagnosis_figures, fit_tables, ranking_figures, tables
 from calibrate.report.agreement_figure import agreement_figure
 from calibrate.report.band_sections import band_sections
 from calibrate.report.fit_sections import fitted_trees, fitted_values
@@ -27,6 +24,7 @@ from calibrate.report.output import Output
 from calibrate.report.panels import figure_style
 from calibrate.report.ranking_figures import of_weights
 from calibrate.report.result_tables import write_result_tables
+from calibrate.report.shown_fits import ShownFit, fits_to_show
 from calibrate.version import package_version
 
 PAGE = "report.html"
@@ -38,47 +36,35 @@ _DIAGNOSIS_FIGURES = {
 }
 
 
-def write_page(run: Run, results: Results | None = None) -> Path:
-    """The model is needed only for the trees, their growth and their curves."""
-    searches = (job.key for job in search_jobs(run) if not job.key.detail)
-    if results is None and any(map(run.store.best, searches)):
-        results = gather_results([run])
+def write_page(
+    run: Run, results: Results | None, grown: Sequence[ShownFit] = (), notes: Sequence[Note] = ()
+) -> Path:
+    """`results` is None until a search has scored a tree. `grown` needs the model at hand."""
     footnote = "simulated targets" * any(target.simulated for target in run.study.targets)
-    output = Output(run.folder, footnote, list((results or run.study).notes))
-    content = {"results": results, "notes": output.notes, **_repetition(run, output)}
+    output = Output(run.folder, footnote, list(notes))
+    content = {"results": results, **_repetition(run, output)}
     if results:
-        results = _with_estimates(run, results, output)
         write_result_tables(results, run.folder)
         if results.estimates is not None:
             content["estimates"] = tables.estimate_table(results.estimates)
-        fits = featured.featured_fits(run, results)
+        fits = fits_to_show(run, results)
         with figure_style():
             content |= _searches(run, results, output)
             content |= fitted_values(run, fits, output)
-            content |= fitted_trees(run, fits, output)
+            content |= fitted_trees(run, grown, output)
             ranked = results.ranking[["rules", "weights"]].to_numpy()
             content |= band_sections(
                 run, [f for pair in ranked if (f := best_fit(run, *pair))], output
             )
             content["diagnoses"] = _diagnoses(run, output)
+    sentences = map(str, [*(results or run.study).notes, *output.notes])
+    content["notes"] = list(dict.fromkeys(sentences))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("calibrate.report"),
         autoescape=True,
     )
     write_text(run.folder / PAGE, environment.get_template(PAGE).render(content))
     return run.folder / PAGE
-
-
-def _with_estimates(run: Run, results: Results, output: Output) -> Results:
-    if results.estimates is not None or not has_estimates(run):
-        return results
-    try:
-        with one_worker(run.study) as pool:
-            return replace(results, estimates=parameter_estimates(run, pool))
-    except Exception as error:  # A user's model may be missing. The table that `run` saved stays.
-        raise_outside_cause(error)
-        output.notes.append(f"the standard errors could not be found, and are left out: {error}")
-        return results
 
 
 def _searches(run: Run, results: Results, output: Output) -> dict[str, Any]:
@@ -124,9 +110,9 @@ def _searches(run: Run, results: Results, output: Output) -> dict[str, Any]:
         "convergence": output.figure(ranking_figures.convergence_figure(results, convergence)),
         "counts": {"searches": len(results.replicates), **counts.astype(int).to_dict()},
         "term_names": {
-            SHORT_NAMES.get(term, term): f"{meaning} ({term})"
-            for term, meaning in TERMS.items()
-            if term in weighted
+            term_heading(term): f"{term_words(term)} ({term})"
+            for term in weighted
+            if term_words(term) != term
         },
         "confidence": f"{CONFIDENCE:.0%}",
     }
@@ -136,8 +122,11 @@ def _diagnoses(run: Run, output: Output) -> list[dict[str, Any]]:
     current, outdated = diagnoses.saved_diagnoses(run)
     for rules, weights in outdated:
         output.notes.append(
-            f"the diagnosis of {rules} under the weights {weights} is out of date, and is left "
-            "out; run calibrate diagnose again"
+            Note(
+                "diagnosis-outdated",
+                f"the diagnosis of {rules} under the weights {weights} is out of date, and is left "
+                "out; run calibrate diagnose again",
+            )
         )
         for kind in {*_DIAGNOSIS_FIGURES, *diagnoses.TABLES}:
             output.remove(f"{kind}.{diagnoses.stem_of(rules, weights)}")

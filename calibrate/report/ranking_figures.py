@@ -6,9 +6,9 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 
 from calibrate.analysis.results import Results
-from calibrate.experiment.execution.attempts import Attempt, searches_of
-from calibrate.experiment.run_folder.folder import Run
-from calibrate.loss.weights import SHORT_NAMES
+from calibrate.experiment.run_folder.attempts import Attempt, searches_of
+from calibrate.experiment.run_folder.run import Run
+from calibrate.loss.weights import term_heading
 from calibrate.report import panels
 from calibrate.report.panels import COLOURS, CONTRAST, GREY, INK, MAIN, PALE, Sheet
 
@@ -91,7 +91,7 @@ def terms_figure(results: Results) -> Sheet:
                     hatch=_HATCHES[number // len(COLOURS) % len(_HATCHES)],
                     edgecolor="white",
                     linewidth=0.4,
-                    label=panels.shortened(SHORT_NAMES.get(term, term), 1.6),
+                    label=panels.shortened(term_heading(term), 1.6),
                 )
                 axes.add_collection(bars)
                 start = end

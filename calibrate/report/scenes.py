@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from calibrate.report.colours import NEEDLE_COLOUR, WOOD_COLOUR
-from calibrate.report.featured import View
+from calibrate.report.shown_fits import View
 from calibrate.tree.table import Tree
 
 SEGMENT_BUDGET = 350_000  # At 21 bytes each, which keeps the page under 20 MB.

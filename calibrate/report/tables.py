@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from calibrate.analysis.diagnostics.diagnosis import Diagnosis
-from calibrate.analysis.fit.regrowth import shown_values
+from calibrate.analysis.fit.regrown import shown_values
 from calibrate.analysis.ranking.intervals import CONFIDENCE
 from calibrate.experiment.study import Study
-from calibrate.loss.weights import SHORT_NAMES
+from calibrate.loss.weights import term_heading
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,8 @@ def ranking_table(ranking: pd.DataFrame) -> Table:
                 cells["P(best)"] = f"{row['chance_best']:.0%}"
         if "held_out_loss" in row:
             cells["Held out"] = number(row["held_out_loss"])
-        rows.append(cells | {"Converged": f"{row['converged']} of {row['replicates']}"})
+        converged = f"{row['converged']} of {row['replicates']}"
+        rows.append(cells | {"Converged": converged if row["parameters"] else "only scored"})
     return Table(rows, (ranking["among_best"] & has_spread & (len(ranking) > 1)).tolist())
 
 
@@ -62,7 +63,7 @@ def worth_table(table: pd.DataFrame, down: str, across: str) -> Table:
     for row in table.to_dict("records"):
         interval = "" if pd.isna(row["low"]) else f" ({row['low']:z.0f} to {row['high']:z.0f})"
         cells = rows.setdefault(row[down], {down.capitalize(): row[down]})
-        cells[SHORT_NAMES.get(row[across], row[across])] = f"{row['usefulness']:z.0f}{interval}"
+        cells[term_heading(row[across])] = f"{row['usefulness']:z.0f}{interval}"
     return Table(list(rows.values()))
 
 
@@ -74,12 +75,12 @@ def terms_table(ranking: pd.DataFrame, weights: dict[str, float]) -> Table:
         losses = ranking.set_index("rules")
         return Table(
             [
-                {"Term": SHORT_NAMES.get(term, term), "Weight": f"{weights[term]:g}"}
+                {"Term": term_heading(term), "Weight": f"{weights[term]:g}"}
                 | {rules: number(loss, 2) for rules, loss in losses[term].items()}
                 for term in terms
             ]
         )
-    names = {term: SHORT_NAMES.get(term, term) for term in terms}
+    names = {term: term_heading(term) for term in terms}
     rows = [{"Rules": "weight"} | {names[term]: f"{weights[term]:g}" for term in terms}]
     for row in ranking.to_dict("records"):
         rows.append({"Rules": row["rules"]} | {names[term]: number(row[term], 2) for term in terms})

@@ -8,7 +8,7 @@ import pandas as pd
 
 from calibrate.analysis.ranking.intervals import CONFIDENCE
 from calibrate.analysis.results import Results, whole_verdict
-from calibrate.loss.weights import ERRORS, SHORT_NAMES, TERMS
+from calibrate.loss.weights import ERRORS, term_heading, term_words
 from calibrate.report import fit_tables
 from calibrate.report.result_tables import TABLES
 
@@ -39,7 +39,7 @@ def _weight_set(results: Results, name: str) -> str:
         table[table["weights"] == name]
         for table in (results.ranking, results.usefulness, results.additions)
     )
-    listed = ", ".join(f"{TERMS.get(term, term)} {weight:g}" for term, weight in weights.items())
+    listed = ", ".join(f"{term_words(term)} {weight:g}" for term, weight in weights.items())
     if name == ERRORS:
         listed = "each miss is set against its sampling error, so a loss near 1 is a good fit"
     parts = [textwrap.fill(f"Weights {name}: {listed}", _WIDTH, subsequent_indent="  ")]
@@ -81,10 +81,11 @@ def _ranking(ranking: pd.DataFrame, terms: list[str]) -> str:
             loss = row["held_out_loss"]  # Unknown until the folds have been searched.
             cells["held out"] = "" if pd.isna(loss) else _three_digits(loss)
         for term in terms if len(terms) <= _MOST_TERMS_SHOWN else ():
-            cells[SHORT_NAMES.get(term, term)] = (
+            cells[term_heading(term)] = (
                 f"{row[term] if row[term] > _UNSEEN * row['loss'] else 0:.2g}"
             )
-        rows.append(cells | {"converged": f"{row['converged']}/{row['replicates']}"})
+        converged = f"{row['converged']}/{row['replicates']}"
+        rows.append(cells | {"converged": converged if row["parameters"] else "only scored"})
     key = "\n* cannot be told from the best"
     if "held_out_loss" not in ranking and ranking["parameters"].nunique() > 1:
         key += ", after an allowance for having more free parameters"
@@ -101,7 +102,7 @@ def _worth(table: pd.DataFrame, down: str, across: str) -> str:
     for row in table.to_dict("records"):
         interval = "" if pd.isna(row["low"]) else f" ({round(row['low'])} to {round(row['high'])})"
         cells = rows.setdefault(row[down], {down: row[down]})
-        cells[SHORT_NAMES.get(row[across], row[across])] = f"{round(row['usefulness'])}{interval}"
+        cells[term_heading(row[across])] = f"{round(row['usefulness'])}{interval}"
     return _columns(list(rows.values()))
 
 

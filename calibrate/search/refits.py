@@ -15,7 +15,6 @@ from calibrate.arrays import Floats, Integers
 from calibrate.search.interface import Evaluate
 from calibrate.search.local_slopes import damped_step, regress
 
-ROUNDS = 7  # The first scatters the members, and the last scores them where they have ended.
 _FIRST_SCATTER = 0.04  # of each range
 _LONGEST_STEP = 0.25  # of each range, as a root mean square
 _UNIFORM_PRECISION = 12.0  # One over the variance of a value that is anywhere within its range.
@@ -27,7 +26,7 @@ _FEWEST_GROUPS = 5
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Refits:
-    """A search whose last `members` evaluations are the refits.
+    """A search whose last `members` evaluations are the refits, after so many `rounds` of them.
 
     `groups` numbers each residual's group, and `measurements` is how many of them count.
     However well `centre` fits, the data are taken to be as noisy as `least_loss` says.
@@ -38,11 +37,8 @@ class Refits:
     measurements: int
     least_loss: float
     members: int
+    rounds: int
     seed: int
-
-    @property
-    def budget(self) -> int:
-        return 1 + ROUNDS * self.members
 
     def __call__(self, evaluate: Evaluate) -> None:
         random, shape = np.random.default_rng(self.seed), (self.members, len(self.centre))
@@ -60,7 +56,7 @@ class Refits:
         points, residuals = np.tile(self.centre, (shape[0], 1)), np.tile(fitted, (shape[0], 1))
         tried = abs((points + random.normal(0, _FIRST_SCATTER, shape) + 1) % 2 - 1)
         reach, clouds = np.ones(self.members), [(points[:1].copy(), residuals[:1].copy())]
-        for _ in range(ROUNDS - 1):
+        for _ in range(self.rounds - 1):
             scored = evaluate.residuals(tried)
             found = np.array([np.full(len(fitted), np.nan) if r is None else r for r in scored])
             before, after = (

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.search.interface import Evaluate
 
 
 class Batch(NamedTuple):
@@ -26,7 +25,10 @@ class _Closed(BaseException):
 
 
 class Stepper:
-    def __init__(self, search: Callable[[Evaluate], object]) -> None:
+    """It is the search's `evaluate`. A search has converged once it has stalled, or ended."""
+
+    def __init__(self, search: Callable[["Stepper"], object]) -> None:
+        self.has_converged = False
         self._batches: SimpleQueue[Batch | BaseException | None] = SimpleQueue()
         self._answers: SimpleQueue[Any] = SimpleQueue()
         self._thread = threading.Thread(target=self._run, args=(search,), daemon=True)
@@ -41,6 +43,9 @@ class Stepper:
         if isinstance(batch, BaseException):
             raise batch
         return batch
+
+    def stall(self) -> None:
+        self.has_converged = True
 
     def close(self) -> None:
         self._answers.put(_Closed)
@@ -59,9 +64,10 @@ class Stepper:
             raise _Closed
         return answer
 
-    def _run(self, search: Callable[[Evaluate], object]) -> None:
+    def _run(self, search: Callable[["Stepper"], object]) -> None:
         try:
             search(self)
+            self.stall()
             self._batches.put(None)
         except BaseException as error:
             self._batches.put(error)

@@ -2,9 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from calibrate.formats.parameter_sets import ParameterSet
+
+# A tree that misses its stand's height by more than this has not reached it. A whorl is less.
+HEIGHT_MISSED_SHARE = 0.1
 _MOST_GROWTHS = 12
 # Lengths along the site's scale are in units of its logarithm.
 _LONGEST_STEP = math.log(2)
@@ -28,6 +32,9 @@ class Site:
     high: float
     tolerance: float
     usual: float
+
+    def placed(self, parameters: ParameterSet, value: float) -> ParameterSet:
+        return replace(parameters, values=parameters.values | {self.parameter: value})
 
     def place_of(self, value: float) -> float:
         value = min(max(value, self.low), self.high)

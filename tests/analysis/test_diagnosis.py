@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,14 +16,14 @@ import calibrate
 from calibrate.analysis.diagnostics.identifiability import STEPS, WALKERS, trade_offs
 from calibrate.analysis.diagnostics.probing import Noise, Probed
 from calibrate.analysis.diagnostics.profiles import is_flat
-from calibrate.analysis.diagnostics.ridges import follow_ridges
 from calibrate.analysis.diagnostics.scales import absorbed_by
 from calibrate.analysis.diagnostics.sensitivity import NOISE, Design
 from calibrate.analysis.diagnostics.sentences import findings
 from calibrate.analysis.fit.best import best_fit
-from calibrate.analysis.fit.regrowth import meeting_ages, regrow
 from calibrate.experiment.run_folder.folder import reading, writing
-from calibrate.loss.scorer import Score
+from calibrate.loss.score import Score
+from calibrate.search.ridges import follow_ridges
+from calibrate.workflows.regrowing import regrow
 
 PLUGIN = """
 import calibrate
@@ -84,7 +85,7 @@ def diagnosed(finished):
 
 @pytest.fixture
 def without_report(monkeypatch):
-    monkeypatch.setattr("calibrate.api.results.write_page", lambda *arguments: None)
+    monkeypatch.setattr("calibrate.workflows.reporting.write_page", lambda *arguments: None)
 
 
 def finding(diagnosis, words):
@@ -272,6 +273,9 @@ def test_p2_is_the_only_scale_of_lignum(tmp_path):
     with reading(tmp_path / "run") as run:
         for rules, space in run.study.spaces.items():
             fitted = best_fit(run, rules, "standard").sets[""]
-            tree = regrow(run.study, "", fitted, meeting_ages(run.study, "", fitted))
-            found = {free.name: absorbed_by(run.study, tree, fitted, free) for free in space.free}
+
+            def grown(name, value, fitted=fitted):
+                return regrow(run.study, "", replace(fitted, values=fitted.values | {name: value}))
+
+            found = {free.name: absorbed_by(free, partial(grown, free.name)) for free in space.free}
             assert {name: by for name, by in found.items() if by} == {"full_light_factor": "lambda"}

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from calibrate.analysis.ranking import usefulness
-from calibrate.analysis.ranking.intervals import Levels
+from calibrate.analysis.ranking.intervals import Evidence
 from calibrate.analysis.ranking.table import Candidate
 from calibrate.analysis.ranking.verdict import what_would_settle
 from calibrate.models.registry import find_model
@@ -20,7 +20,7 @@ BASKETS = {rules: MODEL.baskets(rules) for rules in MODEL.combinations()}
 def of_searches(losses, allowance=0.0):
     """From a row of searches' losses for each combination."""
     best, second = np.sort(losses, axis=1).T[:2]
-    return Levels(
+    return Evidence(
         loss=best,
         second_loss=second,
         allowance=np.zeros(len(best)) + allowance,
@@ -34,7 +34,7 @@ def of_units(misses):
     misses = misses[np.argsort((misses**2).sum(axis=1))]
     loss = (misses**2).sum(axis=1)
     sample = {"residuals": misses, "unit_of_residual": np.arange(misses.shape[1])}
-    return Levels(**vars(of_searches(np.column_stack([loss, loss]))) | sample)
+    return Evidence(**vars(of_searches(np.column_stack([loss, loss]))) | sample)
 
 
 @pytest.mark.parametrize("stuck_share", [0.2, 0.3])
@@ -63,19 +63,19 @@ def test_the_luck_of_the_sample_seldom_rules_out_an_equal_and_is_covered(stands)
     random, kept, covered = np.random.default_rng(3), [], []
     for _ in range(250):
         misses = random.normal(size=stands) + random.normal(0, 0.5, (2, stands))
-        levels = of_units(misses / stands**0.5)
-        kept.append(levels.among_best().all())
-        low, high = levels.interval()
+        evidence = of_units(misses / stands**0.5)
+        kept.append(evidence.among_best().all())
+        low, high = evidence.interval()
         covered += list((low <= 1.25) & (high >= 1.25))
     assert np.mean(kept) >= 0.93 and np.mean(covered) >= 0.9
 
 
 def test_pairing_shows_a_gap_that_the_intervals_hide():
     shared = np.random.default_rng(4).normal(size=40)
-    levels = of_units(np.array([shared, shared + 0.2 * np.sign(shared)]))
-    low, high = levels.interval()
-    assert low[1] < high[0] and levels.among_best().tolist() == [True, False]
-    assert levels.chance_best()[0] > 0.99
+    evidence = of_units(np.array([shared, shared + 0.2 * np.sign(shared)]))
+    low, high = evidence.interval()
+    assert low[1] < high[0] and evidence.among_best().tolist() == [True, False]
+    assert evidence.chance_best()[0] > 0.99
 
 
 def test_parameters_must_earn_their_keep_but_are_never_held_against_a_fit():
@@ -84,9 +84,9 @@ def test_parameters_must_earn_their_keep_but_are_never_held_against_a_fit():
         ((0.5, 1), [True, False]),
         ((1, 1), [True, True]),
     ]:
-        levels = of_searches(np.column_stack([losses, losses]), allowance=np.array([0.3, 0.1]))
-        assert levels.among_best().tolist() == expected
-        assert levels.chance_best()[0] == pytest.approx(1 / sum(expected), abs=0.02)
+        evidence = of_searches(np.column_stack([losses, losses]), allowance=np.array([0.3, 0.1]))
+        assert evidence.among_best().tolist() == expected
+        assert evidence.chance_best()[0] == pytest.approx(1 / sum(expected), abs=0.02)
 
 
 def test_other_measurements_are_advised_only_when_the_gap_is_surely_small():
@@ -129,8 +129,8 @@ def test_usefulness_intervals_cover_as_claimed():
     for _ in range(100):
         misses = misfits + random.normal(size=20)
         contrast = np.where(has_boost, -1, 1)[np.argsort((misses**2).sum(axis=1))] / 9
-        levels = of_units(misses)
-        found = usefulness.worth_of(contrast, levels.loss, levels)
+        evidence = of_units(misses)
+        found = usefulness.worth_of(contrast, evidence.loss, evidence)
         covered.append(found["low"] <= worth <= found["high"])
     assert np.mean(covered) >= 0.92 and found["high"] - found["low"] < 100
 
@@ -151,5 +151,5 @@ def test_usefulness_is_the_papers_definition():
 
 
 def test_exact_fits_are_equal_and_beat_any_other():
-    levels = of_searches([[0.0, 1e-20], [1e-14, 1e-12], [1.0, 1.2]])
-    assert levels.interval()[0][0] == 0 and levels.among_best().tolist() == [True, True, False]
+    evidence = of_searches([[0.0, 1e-20], [1e-14, 1e-12], [1.0, 1.2]])
+    assert evidence.interval()[0][0] == 0 and evidence.among_best().tolist() == [True, True, False]

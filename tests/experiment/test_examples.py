@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import calibrate
-from calibrate.experiment.study import plan_study
+from calibrate.experiment.planning import plan_study
 
 
 def test_init_writes_examples_that_are_valid_and_spares_edited_ones(tmp_path, forget_registrations):

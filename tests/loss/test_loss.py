@@ -12,11 +12,13 @@ from scipy.spatial.transform import Rotation
 import calibrate
 from calibrate.api.experiments import check_experiment
 from calibrate.loss.density import NO_NEEDLES, Density
-from calibrate.loss.scorer import Scorer
+from calibrate.loss.residuals import Loss
 from calibrate.loss.targets import Target, table_targets, tree_values
 from calibrate.loss.weights import balanced_weights, fixed_weights
 from calibrate.models.registry import find_model
 from calibrate.models.sets import load_set, with_values
+from calibrate.simulation.observing import observe
+from calibrate.simulation.plan import Plan, Unit
 from calibrate.tree.measurements import length_share
 
 STANDARD = fixed_weights("standard")
@@ -32,11 +34,13 @@ def turned(tree, degrees):
     return replace(tree, start=turn.apply(tree.start), axis=turn.apply(tree.axis))
 
 
+def observed(targets, values=None):
+    plan = Plan([Unit("", Loss(targets, Density()).visits(STANDARD)[""])])
+    return observe(find_model("lignum"), {"": with_values(load_set(None), values or {})}, plan)
+
+
 def score(targets, values=None, **options):
-    parameters = with_values(load_set(None), values or {})
-    return Scorer(targets, Density()).score(
-        find_model("lignum"), {"": parameters}, STANDARD, **options
-    )
+    return Loss(targets, Density()).score(observed(targets, values), STANDARD, **options)
 
 
 def test_the_smoothed_density_matches_a_filtered_grid_of_the_spun_tree(pine):
@@ -128,19 +132,17 @@ def test_a_target_of_unknown_age_meets_the_year_of_the_nearest_height(pine):
         values = tree_values(pine) | {"height_m": calibrate.measure(pine)["height_m"] + error}
         targets = [Target(label="", age=None, values=values, tree=pine)]
         assert score(targets).loss == pytest.approx(0, abs=1e-12)
-        assert "LH" not in Scorer(targets, Density()).terms
-    assert (
-        score(
-            [Target(label="", age=None, values=values | {"height_m": 90})], {"p15": 0.0028}
-        ).status
-        != "ok"
-    )
+        assert "LH" not in Loss(targets, Density()).terms
+    giant = Target(label="", age=None, values=values | {"height_m": 90})
+    (ending,) = observed([giant], {"p15": 0.0028})
+    assert ending.note and 0 < ending.shortfall < 1
 
 
 def test_the_sooner_a_tree_dies_the_worse_its_finite_loss():
     targets = [Target(label="", age=30, values={"height_m": 12.0})]
     living, late, early = (score(targets, {"sapwood_respiration": rate}) for rate in (0.024, 1, 10))
-    assert (living.status, late.status, early.status) == ("ok", "dead", "dead")
+    notes = [next(observed(targets, {"sapwood_respiration": r})).note for r in (0.024, 1, 10)]
+    assert [note and note.code for note in notes] == [None, "dead", "dead"]
     assert living.loss < late.loss < early.loss < math.inf
 
 
@@ -149,6 +151,8 @@ def test_a_tree_is_abandoned_only_past_its_cutoff():
     whole, cut = score(targets), score(targets, cutoff=1.0)
     assert cut.status == "abandoned" and 1.0 < cut.loss < whole.loss
     assert score(targets, cutoff=whole.loss)[:3] == whole[:3]
+    Loss(targets, Density()).score(rest := observed(targets), STANDARD, cutoff=1.0)
+    assert next(rest).age == 12  # It had not been grown that far.
 
 
 def test_blank_cells_are_left_out_and_needle_mass_becomes_area():

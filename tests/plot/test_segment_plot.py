@@ -11,7 +11,7 @@ from drawn_plots import rows_of_trees
 
 import calibrate
 from calibrate.experiment import plot_targets
-from calibrate.experiment.study import plan_study, with_targets
+from calibrate.experiment.planning import plan_study, with_targets
 from calibrate.formats.clouds import write_simulated_cloud
 from calibrate.formats.clouds.chunks import ChunkedCloud
 from calibrate.scan.batch import segmenting_pool

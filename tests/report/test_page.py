@@ -13,10 +13,10 @@ import pandas as pd
 import pytest
 
 import calibrate
+from calibrate.experiment.planning import plan_study
 from calibrate.experiment.run_folder import folder as run_folder
-from calibrate.experiment.study import plan_study
 from calibrate.report import panels, scenes
-from calibrate.report.featured import Pane, View
+from calibrate.report.shown_fits import Pane, View
 
 PLUGIN = """
 import calibrate

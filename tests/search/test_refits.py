@@ -1,5 +1,6 @@
 import numpy as np
 
+from calibrate.analysis.fit.draws import ROUNDS
 from calibrate.search.refits import Refits
 
 TRUTH, PLACES = np.array([0.4, 0.6, 0.5]), np.linspace(0, 1, 20)
@@ -33,6 +34,7 @@ def test_intervals_cover_as_claimed_and_an_idle_parameter_fills_its_bounds():
             measurements=20,
             least_loss=1e-9,
             members=30,
+            rounds=ROUNDS,
             seed=seed,
         )(misses)
         low, high = np.quantile(misses.last, [0.05, 0.95], axis=0, method="weibull")

@@ -10,8 +10,8 @@ import pandas as pd
 
 from calibrate.analysis.fit.best import Fit, best_fit
 from calibrate.atomic import write_text
-from calibrate.experiment.run_folder.folder import Run
 from calibrate.experiment.run_folder.manifest import file_name
+from calibrate.experiment.run_folder.run import Run
 from calibrate.formats.text import read_text
 
 FORMAT_VERSION = 1

@@ -1,19 +1,16 @@
 """Stored evaluations round one fit, and what counts as an equally good loss."""
 
-import hashlib
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from calibrate.analysis.fit.best import Fit
 from calibrate.arrays import Flags, Floats
-from calibrate.experiment.execution.attempts import sample, seed_for, tree_seed
-from calibrate.experiment.execution.runner import Job
-from calibrate.experiment.run_folder.folder import Run
+from calibrate.experiment.run_folder.attempts import digest, seed_for
+from calibrate.experiment.run_folder.run import Run
+from calibrate.experiment.run_folder.store import Key
 from calibrate.experiment.space import Space
-from calibrate.loss.scorer import ABANDONED, OK
-from calibrate.search.interface import Evaluate
+from calibrate.loss.score import ABANDONED, OK
 
 JITTER = 0.002  # Standard deviation, as a share of each parameter's range.
 JITTERED_FITS = 32
@@ -23,7 +20,7 @@ MEASUREMENT_ERROR = 0.01
 
 @dataclass(frozen=True)
 class Probed:
-    """What a job found: a row of `values`, a loss and a status for each evaluation."""
+    """What was found: a row of `values`, a loss and a status for each evaluation."""
 
     values: Floats
     losses: Floats
@@ -50,7 +47,7 @@ class Noise:
 
 @dataclass(frozen=True)
 class Probe:
-    """Makes the jobs that examine a fit, and reads their results."""
+    """Chooses points round a fit, and reads what the run has stored of them."""
 
     run: Run
     fit: Fit
@@ -70,24 +67,12 @@ class Probe:
         random = np.random.default_rng(self.seed(purpose))
         return self.centre + random.normal(0, JITTER, (count, len(self.centre)))
 
-    def job(
-        self, purpose: str, search: Callable[[Evaluate], object], budget: int, design: Floats
-    ) -> Job:
-        """Named by a hash of `design`, all that decides its points: a new fit gets a new job."""
-        digest = hashlib.sha256(design.astype("<f8").tobytes()).hexdigest()[:16]
-        return Job(
-            key=self.fit.key._replace(purpose=purpose, detail=digest),
-            search=search,
-            budget=budget,
-            weights=self.run.weights()[self.fit.key.weights],
-            seed=tree_seed(self.run.study, self.fit.key),
-        )
+    def key(self, purpose: str, design: Floats) -> Key:
+        """Named by a hash of `design`, all that decides its points: a new fit gets a new key."""
+        return self.fit.key._replace(purpose=purpose, detail=digest(design))
 
-    def sampling(self, purpose: str, points: Floats) -> Job:
-        return self.job(purpose, sample(points), len(points), points)
-
-    def read(self, *jobs: Job) -> Probed:
-        found = [each for job in jobs for each in self.run.store.evaluations(job.key)]
+    def read(self, *keys: Key) -> Probed:
+        found = [each for key in keys for each in self.run.store.evaluations(key)]
         return Probed(
             np.array([each.values for each in found]).reshape(len(found), len(self.space.free)),
             np.array([each.score.loss for each in found]),
@@ -100,6 +85,6 @@ class Probe:
         losses = jittered.losses[usable] if usable.any() else [self.fit.evaluation.score.loss]
         lower, level, upper = np.quantile(losses, [0.25, 0.5, 0.75])
         spread = (upper - lower) / 1.349  # A normal distribution's quartiles, as its deviation.
-        no_tree = self.run.study.scorer.loss_of_no_tree(self.run.weights()[self.fit.key.weights])
+        no_tree = self.run.study.loss.of_no_tree(self.run.weights()[self.fit.key.weights])
         margin = max(EQUAL_SHARE * level, 2 * spread, MEASUREMENT_ERROR**2 * no_tree)
         return Noise(float(level), float(spread), float(level + margin))

@@ -5,16 +5,14 @@ the tree's history instead. Some column falls in inverse proportion to the param
 year, while nothing that the targets measure follows it.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.fit.regrowth import Regrown, regrow
+from calibrate.analysis.fit.regrown import Regrown
 from calibrate.arrays import Floats
 from calibrate.experiment.space import Free
-from calibrate.experiment.study import Study
-from calibrate.formats.parameter_sets import ParameterSet
 
 _TREES = 7
 _WIDEST_RATIO = 10
@@ -22,16 +20,14 @@ _TOLERANCE = 0.1  # Of the exponent of a power law.
 _SCREENING_TOLERANCE = 0.3
 
 
-def absorbed_by(study: Study, fitted: Regrown, parameters: ParameterSet, free: Free) -> str:
-    """The column of the history whose product with a parameter is constant, or ""."""
+def absorbed_by(free: Free, grown: Callable[[float], Regrown]) -> str:
+    """The column of the history whose product with a parameter is constant, or "".
+
+    `grown` gives the fitted tree with another value of that parameter.
+    """
     if free.high <= 0:
         return ""
     values = np.geomspace(max(free.low, free.high / _WIDEST_RATIO), free.high, _TREES)
-
-    def grown(value: float) -> Regrown:
-        changed = replace(parameters, values=parameters.values | {free.parameter: float(value)})
-        return regrow(study, fitted.individual, changed, fitted.ages)
-
     try:
         first, last = grown(values[0]), grown(values[-1])
         ends = _exponents([first.history, last.history], values[[0, -1]])

@@ -7,7 +7,7 @@ import pandas as pd
 from calibrate.analysis.diagnostics.diagnosis import Diagnosis
 from calibrate.analysis.diagnostics.probing import JITTER, Probed
 from calibrate.analysis.diagnostics.sensitivity import NOISE
-from calibrate.loss.scorer import FAILED, OK, Score
+from calibrate.loss.score import FAILED, OK, Score
 from calibrate.words import listed
 
 LOOSE, FIRM = 0.8, 0.25  # The share of its bounds that a parameter's equally good fits span.

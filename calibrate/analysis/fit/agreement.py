@@ -44,7 +44,7 @@ def mean_table(study: Study, fitted: Floats, held_out: Floats | None = None) -> 
             "size": mean.size,
             "usual_error": mean.error,
         }
-        for number, cell in enumerate(study.scorer.cells)
+        for number, cell in enumerate(study.loss.cells)
         if (mean := cell.mean)
     ]
     return pd.DataFrame(rows, columns=[*MEAN_COLUMNS, "fitted", "held_out", "size", "usual_error"])

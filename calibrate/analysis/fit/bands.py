@@ -14,7 +14,7 @@ from calibrate.analysis.fit.draws import BAND
 from calibrate.arrays import Floats
 from calibrate.experiment.study import Study
 from calibrate.loss.means import ERROR_FLOOR_SHARE
-from calibrate.loss.scorer import Cell
+from calibrate.loss.score import Cell
 from calibrate.tree.quantities import NEEDLE_AREA, NEEDLE_MASS
 
 _HEIGHT, _BASE = "height_m", "crown_base_m"
@@ -61,7 +61,7 @@ def summarise(cells: Sequence[Cell], simulated: Floats) -> pd.DataFrame:
 
 def own_errors(study: Study, simulated: Floats) -> dict[str, OwnError]:
     """From the misses of the draws' medians on the fitted stands. They include sampling error."""
-    table = summarise(study.scorer.cells, simulated).dropna(subset=["measured", "value"])
+    table = summarise(study.loss.cells, simulated).dropna(subset=["measured", "value"])
     errors = {}
     for name, own in table.groupby("measurement", sort=False):
         if own["crown_length"].notna().any():
@@ -82,7 +82,7 @@ def own_errors(study: Study, simulated: Floats) -> dict[str, OwnError]:
 
 def height_error(study: Study) -> float:
     """The share by which a measured height is off. A site that is read from it is off with it."""
-    means = [cell.mean for cell in study.scorer.cells if cell.mean and cell.name == _HEIGHT]
+    means = [cell.mean for cell in study.loss.cells if cell.mean and cell.name == _HEIGHT]
     return root_mean_square([mean.error / mean.size for mean in means]) if means else 0.0
 
 

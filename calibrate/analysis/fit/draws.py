@@ -7,20 +7,15 @@ import numpy as np
 import pandas as pd
 
 from calibrate.analysis.fit.best import Fit
-from calibrate.analysis.ranking.intervals import EXACT_SHARE
 from calibrate.analysis.ranking.units import units_of
 from calibrate.arrays import Floats
 from calibrate.errors import InputError
-from calibrate.experiment.execution.attempts import digest, seed_for, tree_seed
-from calibrate.experiment.execution.runner import Job, run_jobs
-from calibrate.experiment.run_folder.folder import Run
+from calibrate.experiment.run_folder.attempts import digest
 from calibrate.experiment.run_folder.manifest import file_name
+from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.run_folder.store import Key
-from calibrate.formats.tables import write_table
-from calibrate.loss.scorer import OK
-from calibrate.loss.weights import ERRORS
-from calibrate.search.refits import Refits
-from calibrate.workers import Pool
+from calibrate.loss.score import OK
+from calibrate.notes import Note
 
 DRAWS = "draws"
 DEFAULT_DRAWS, DRAW_LIMITS = 60, (4, 5000)
@@ -28,8 +23,7 @@ BAND = 0.9
 # With fewer, the ends of a 90% interval rest on one or two draws.
 TRUSTED_DRAWS, _TRUSTED_PER_PARAMETER = 40, 2
 TRUSTED_UNITS = 8
-# A fit far closer than the sampling errors allow was lucky, and must not narrow the intervals.
-_LEAST_LOSS_BY_ERRORS = 0.25
+ROUNDS = 7  # The first scatters the refits, and the last scores them where they have ended.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,39 +43,23 @@ def check_draws(count: int | None) -> None:
         raise InputError(f"draws is {count}, but must be from {fewest} to {most}")
 
 
-def cost_of_draws(run: Run, fit: Fit) -> int:
-    return _job(run, fit, DEFAULT_DRAWS).budget
+def cost_of_draws(fit: Fit, count: int) -> int:
+    """In evaluations. With nothing fitted, the fit is its own draw."""
+    return 1 + ROUNDS * count * bool(fit.evaluation.values)
 
 
-def draw(run: Run, pool: Pool, fit: Fit, count: int | None, *, progress: bool) -> Draws:
-    """Make the draws, unless the run has them. Without a `count`, the most that it has will do."""
-    found = None if count else saved_draws(run, fit)
-    if found is None:
-        job = _job(run, fit, count or DEFAULT_DRAWS)
-        run_jobs(run, pool, [job], "Refitting to resampled targets", progress=progress)
-        found = _read(run, fit, count or DEFAULT_DRAWS)
-    if found is None:
-        raise InputError(
-            f"{run.folder}: the best fit of {fit.key.rules} grows no living tree, so it can "
-            "predict nothing; mend what the run's verdict names"
-        )
-    write_table(draw_table(run, found), draws_file(run, fit))
-    return found
-
-
-def saved_draws(run: Run, fit: Fit) -> Draws | None:
+def saved_draws(run: Run, fit: Fit, count: int | None = None) -> Draws | None:
+    """Without a `count`, the most that the run has."""
+    if count:
+        return _read(run, fit, count)
     prefix = f"{digest(fit.evaluation.values)}#"
-    details = run.store.details(_key(fit, 0))
+    details = run.store.details(draws_key(fit, 0))
     counts = [int(each.removeprefix(prefix)) for each in details if each.startswith(prefix)]
     return next(filter(None, (_read(run, fit, n) for n in sorted(counts, reverse=True))), None)
 
 
-def draws_file(run: Run, fit: Fit) -> Path:
-    return (
-        run.folder
-        / "tables"
-        / f"{DRAWS}.{file_name(fit.key.rules)}.{file_name(fit.key.weights)}.csv"
-    )
+def draws_file(run: Run, rules: str, weights: str) -> Path:
+    return run.folder / "tables" / f"{DRAWS}.{file_name(rules)}.{file_name(weights)}.csv"
 
 
 def draw_table(run: Run, draws: Draws) -> pd.DataFrame:
@@ -91,7 +69,7 @@ def draw_table(run: Run, draws: Draws) -> pd.DataFrame:
         [draws.losses, draws.values],
     )
     if study.site and draws.sites is not None:
-        names += [f"{study.site.parameter}[{stand}]" for stand in study.scorer.individuals]
+        names += [f"{study.site.parameter}[{stand}]" for stand in study.loss.individuals]
         columns.append(draws.sites)
     return pd.DataFrame(np.column_stack(columns), columns=names)
 
@@ -113,55 +91,38 @@ def parameter_intervals(run: Run, draws: Draws) -> pd.DataFrame:
     )
 
 
-def cautions(run: Run, draws: Draws) -> list[str]:
+def notes_on_draws(run: Run, draws: Draws) -> list[Note]:
     count, parameters = draws.values.shape
     units = units_of(run.study, run.weights()[draws.fit.key.weights])
     needed, found = max(TRUSTED_DRAWS, _TRUSTED_PER_PARAMETER * parameters), []
     if parameters and count < needed:
         found.append(
-            f"the bands and intervals rest on {count} draws, too few to trust; "
-            f"give predict --draws {max(needed, DEFAULT_DRAWS, 2 * count)} or more"
+            Note(
+                "few-draws",
+                f"the bands and intervals rest on {count} draws, too few to trust; "
+                f"give predict --draws {max(needed, DEFAULT_DRAWS, 2 * count)} or more",
+            )
         )
     if units.size < TRUSTED_UNITS:
         found.append(
-            f"the bands and intervals are rough with fewer than {TRUSTED_UNITS} {units.name}, and "
-            f"this fit has only {units.size}"
+            Note(
+                "few-units",
+                f"the bands and intervals are rough with fewer than {TRUSTED_UNITS} {units.name}, "
+                f"and this fit has only {units.size}",
+            )
         )
     return found
 
 
-def _key(fit: Fit, count: int) -> Key:
+def draws_key(fit: Fit, count: int) -> Key:
     return fit.key._replace(purpose=DRAWS, detail=f"{digest(fit.evaluation.values)}#{count}")
 
 
-def _job(run: Run, fit: Fit, count: int) -> Job:
-    study, weights = run.study, run.weights()[fit.key.weights]
-    least_loss = EXACT_SHARE**2 * study.scorer.loss_of_no_tree(weights)
-    refits = Refits(
-        centre=study.spaces[fit.key.rules].point_of(fit.evaluation.values),
-        groups=units_of(study, weights).of_residual,
-        measurements=study.scorer.measurement_count(weights),
-        least_loss=_LEAST_LOSS_BY_ERRORS if ERRORS in weights else least_loss,
-        members=count,
-        seed=seed_for(study, DRAWS),
-    )
-    budget = (
-        refits.budget if fit.evaluation.values else 1
-    )  # With nothing fitted, it is its own draw.
-    return Job(
-        key=_key(fit, count),
-        search=refits,
-        budget=budget,
-        weights=weights,
-        seed=tree_seed(study, fit.key),
-    )
-
-
 def _read(run: Run, fit: Fit, count: int) -> Draws | None:
-    job = _job(run, fit, count)
-    if run.store.count(job.key) < job.budget:
+    key = draws_key(fit, count)
+    if run.store.count(key) < cost_of_draws(fit, count):
         return None
-    last = [each for each in run.store.evaluations(job.key)[-count:] if each.score.status == OK]
+    last = [each for each in run.store.evaluations(key)[-count:] if each.score.status == OK]
     if not last:
         return None
     return Draws(

@@ -47,7 +47,11 @@ def judge(
         clauses.append(f"grows no living tree for stand {listed(lost['stand'].unique())}")
     if clauses:
         found = f"The model does not fit these trees. Even {rules}, at its best, {listed(clauses)}."
-        if not is_settled:
+        if not values:
+            found = (
+                f"This set does not fit these trees. As it was given, {rules} {listed(clauses)}."
+            )
+        elif not is_settled:
             found = (
                 "The model does not fit these trees so far, though longer or more searches may "
                 f"mend that. The best fit yet, of {rules}, {listed(clauses)}."
@@ -60,14 +64,15 @@ def judge(
             "which its site was set to match. Add other measurements, or heights at other ages.",
             False,
         )
+    subject = f"The best fit of {rules}" if values else f"As it was given, {rules}"
     if known["sampling_error"].isna().any():
         return Judgement(
-            f"The best fit of {rules} shows no clear misfit, but without the spread between "
+            f"{subject} shows no clear misfit, but without the spread between "
             "sample trees it cannot be said whether it is as close as the data allow.",
             True,
         )
     return Judgement(
-        f"The best fit of {rules} lies within {FAR_IN_ERRORS:g} times the sampling error in every "
+        f"{subject} lies within {FAR_IN_ERRORS:g} times the sampling error in every "
         "measurement, with no more bias than chance could give.",
         True,
     )

@@ -28,7 +28,7 @@ _TAIL = (1 - CONFIDENCE) / 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Levels:
+class Evidence:
     """The evidence on each combination, best first.
 
     Attributes

@@ -1,6 +1,5 @@
 """What each search of a run found."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,29 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calibrate.arrays import Floats
-from calibrate.errors import InputError
-from calibrate.experiment.execution.attempts import (
+from calibrate.experiment.run_folder.attempts import (
+    NEW_SEEDS,
     Attempt,
     Best,
     attempts,
     best_of,
-    check_job,
-    converged,
+    check_key,
     searches_of,
 )
-from calibrate.experiment.execution.calibration import NEW_SEEDS
-from calibrate.experiment.execution.evaluation import Request
-from calibrate.experiment.execution.repeatability import SAME_LOSS_SHARE
-from calibrate.experiment.execution.tasks import evaluator_of, score_of
-from calibrate.experiment.run_folder.folder import Run
+from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.run_folder.store import Key
-from calibrate.loss.scorer import ABANDONED, FAILED, OK, Score
-from calibrate.models.registry import find_model
-from calibrate.workers import answer_item
+from calibrate.loss.score import ABANDONED, FAILED, OK, Score
 
 
 class Scored(NamedTuple):
-    """A fit's weighted terms. The rest is None for a run of format 1 whose model is not at hand."""
+    """A fit's weighted terms. The rest is None where the run has not recorded it."""
 
     terms: Floats
     residuals: Floats | None
@@ -87,11 +79,11 @@ def joined(folds: Sequence[Scored]) -> Scored:
 
 def _replicate(run: Run, attempt: Attempt, best: Best) -> Replicate:
     study, store, search = run.study, run.store, searches_of(run, attempt)[0]
-    checks = _checks(run, attempt, best)
+    checks = _checks(run, best)
     scored = _scored(checks)
     # With one check the model repeats itself, and the search's own score is the exact one.
     is_of_chance = len(checks) > 1 and scored
-    fitted = _mean(run, best, scored if is_of_chance else [_detailed(run, best, scored)])
+    fitted = _mean(run, best, scored if is_of_chance else [_detailed(best, scored)])
     statuses = store.statuses(search.key)
     row: dict[str, Any] = {
         "rules": attempt.rules,
@@ -99,12 +91,12 @@ def _replicate(run: Run, attempt: Attempt, best: Best) -> Replicate:
         "seed": study.settings.search.seed,
         "replicate": attempt.replicate,
         "loss": fitted.loss,
-        **dict(zip(study.scorer.terms, fitted.terms, strict=True)),
+        **dict(zip(study.loss.terms, fitted.terms, strict=True)),
         "best_loss": best.evaluation.score.loss,
         "best_status": best.evaluation.score.status,
         "finished": store.is_finished(search.key, search.budget),
         "rescored": bool(checks or _rescorings_of_format_1(run, attempt, best)),
-        "converged": converged(run, search),
+        "converged": store.has_converged(search.key),
         "evaluations": sum(statuses.values()),
         "not_grown": sum(n for how, n in statuses.items() if how not in (OK, ABANDONED, FAILED)),
         "failed": statuses.get(FAILED, 0),
@@ -116,8 +108,8 @@ def _replicate(run: Run, attempt: Attempt, best: Best) -> Replicate:
             sum(each.held_out.loss for each in folds.values()) if folds else np.nan
         )
     for name in study.folds:
-        if fit := best_of(run, held_out := attempt._replace(fold=name)):
-            checks += _checks(run, held_out, fit)
+        if fit := best_of(run, attempt._replace(fold=name)):
+            checks += _checks(run, fit)
     failures = [score.message for score in checks if score.status == FAILED]
     return Replicate(run, row, best, fitted, folds, failures)
 
@@ -126,14 +118,14 @@ def _fold(run: Run, attempt: Attempt, name: str) -> Fold | None:
     attempt = attempt._replace(fold=name)
     if (best := best_of(run, attempt)) is None:
         return None
-    checks = _scored(_checks(run, attempt, best)) or _rescorings_of_format_1(run, attempt, best)
+    checks = _scored(_checks(run, best)) or _rescorings_of_format_1(run, attempt, best)
     return Fold(best.rank, _mean(run, best, checks)) if checks else None
 
 
-def _checks(run: Run, attempt: Attempt, best: Best) -> list[Score]:
+def _checks(run: Run, best: Best) -> list[Score]:
     scores = []
     for number in range(NEW_SEEDS):
-        if not (found := run.store.evaluations(check_job(run, attempt, best, number).key)):
+        if not (found := run.store.evaluations(check_key(best, number))):
             break
         scores.append(found[0].score)
     return scores
@@ -149,25 +141,17 @@ def _rescorings_of_format_1(run: Run, attempt: Attempt, best: Best) -> list[Scor
     return [each.score for each in run.store.evaluations(key) if each.score.status != FAILED]
 
 
-def _detailed(run: Run, best: Best, checks: Sequence[Score]) -> Score:
-    """The fit's score with its details. If those were not stored, the tree is grown again."""
-    stored, job = best.evaluation.score, best.job
-    if stored.residuals is not None and stored.simulated is not None:
-        return stored
-    if not checks:
-        try:
-            find_model(run.study.settings.model).canonical_rules(job.key.rules)
-        except InputError:
-            return stored
-        request = Request(job.key.rules, best.evaluation.values, job.weights, job.seed)
-        answer = answer_item(evaluator_of(run.study), request._replace(wants_residuals=True))
-        checks = [score_of(answer)]
-    is_same = math.isclose(checks[0].loss, stored.loss, rel_tol=SAME_LOSS_SHARE, abs_tol=1e-12)
-    return checks[0]._replace(terms=stored.terms) if is_same else stored
+def _detailed(best: Best, checks: Sequence[Score]) -> Score:
+    """The fit's score, with the residuals of its check if the search did not keep them."""
+    stored = best.evaluation.score
+    if stored.residuals is None and checks and checks[0].repeats(stored):
+        return checks[0]._replace(terms=stored.terms)
+    return stored
 
 
 def _mean(run: Run, best: Best, scores: Sequence[Score]) -> Scored:
-    weights = np.array([best.job.weights.get(term, 0.0) for term in run.study.scorer.terms])
+    by_term = run.weights()[best.search.key.weights]
+    weights = np.array([by_term.get(term, 0.0) for term in run.study.loss.terms])
     terms = weights * np.mean([score.terms for score in scores], axis=0)
     residuals, simulated = (
         None if any(each is None for each in own) else np.array(own).mean(axis=0)

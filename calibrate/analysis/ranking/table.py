@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.ranking.intervals import EXACT_SHARE, WIDEST_ROUGHNESS, Levels
+from calibrate.analysis.ranking.intervals import EXACT_SHARE, WIDEST_ROUGHNESS, Evidence
 from calibrate.analysis.ranking.replicates import Replicate, Scored, joined
 from calibrate.analysis.ranking.units import FEWEST_UNITS, Units, units_of
 from calibrate.arrays import Floats
@@ -46,7 +46,7 @@ class Candidate(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ranking:
-    """All is in the order of `table`. `judged` and `levels` are what the verdict rests on.
+    """All is in the order of `table`. `judged` and `evidence` are what the verdict rests on.
 
     Those are the held-out scores if the ranking `is_validated`, and otherwise the fitted ones.
     """
@@ -54,13 +54,13 @@ class Ranking:
     table: pd.DataFrame
     candidates: Sequence[Candidate]
     judged: Sequence[Scored]
-    levels: Levels
+    evidence: Evidence
     units: Units
     is_validated: bool
 
     @property
     def has_intervals(self) -> bool:
-        return self.levels.counts_sample or self.levels.counts_search
+        return self.evidence.counts_sample or self.evidence.counts_search
 
 
 def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranking:
@@ -74,12 +74,12 @@ def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranki
         )
     )
     units, lived = units_of(study, weights), np.array([not c.best.rank[0] for c in candidates])
-    exact_loss = max(EXACT_SHARE**2 * study.scorer.loss_of_no_tree(weights), 1e-300)
+    exact_loss = max(EXACT_SHARE**2 * study.loss.of_no_tree(weights), 1e-300)
 
-    def levels_of(scores: Sequence[Sequence[Scored]], spent: Floats) -> Levels:
+    def evidence_of(scores: Sequence[Sequence[Scored]], spent: Floats) -> Evidence:
         residuals = [own[0].residuals for own in scores if own[0].residuals is not None]
         has_sample = units.size >= FEWEST_UNITS and len(residuals) == len(scores)
-        return Levels(
+        return Evidence(
             loss=np.array([own[0].loss for own in scores]),
             second_loss=np.array([own[1].loss if len(own) > 1 else np.nan for own in scores]),
             residuals=np.array(residuals) if has_sample else None,
@@ -92,27 +92,27 @@ def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranki
 
     fits = [[search.fitted for search in each.searches] for each in candidates]
     parameters = np.array([each.parameter_count for each in candidates])
-    fitted = levels_of(fits, parameters / study.scorer.measurement_count(weights))
+    fitted = evidence_of(fits, parameters / study.loss.measurement_count(weights))
     scores = [each.held_out for each in candidates] if is_validated else fits
-    levels = levels_of(scores, np.zeros(len(scores))) if is_validated else fitted
-    table = pd.DataFrame(_row(each, study.scorer.terms) for each in candidates)
-    has_intervals = levels.counts_sample or levels.counts_search
+    evidence = evidence_of(scores, np.zeros(len(scores))) if is_validated else fitted
+    table = pd.DataFrame(_row(each, study.loss.terms) for each in candidates)
+    has_intervals = evidence.counts_sample or evidence.counts_search
     low, high = fitted.interval() if has_intervals else (np.nan, np.nan)
     uncertainty = {
         "loss_low": low,
         "loss_high": high,
-        "chance_best": levels.chance_best() if has_intervals else np.nan,
-        "among_best": levels.among_best() if has_intervals else levels.living,
+        "chance_best": evidence.chance_best() if has_intervals else np.nan,
+        "among_best": evidence.among_best() if has_intervals else evidence.living,
     }
-    for column, (name, values) in enumerate(uncertainty.items(), 3 + len(study.scorer.terms)):
+    for column, (name, values) in enumerate(uncertainty.items(), 3 + len(study.loss.terms)):
         table.insert(column, name, values)
     if is_validated and has_intervals:
-        table["held_out_low"], table["held_out_high"] = levels.interval()
+        table["held_out_low"], table["held_out_high"] = evidence.interval()
     return Ranking(
         table=table,
         candidates=candidates,
         judged=[own[0] for own in scores],
-        levels=levels,
+        evidence=evidence,
         units=units,
         is_validated=is_validated,
     )

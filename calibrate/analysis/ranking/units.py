@@ -28,6 +28,7 @@ def units_of(study: Study, weights: Mapping[str, float]) -> Units:
         name, names = "ages", [target.age or n + 0.5 for n, target in enumerate(study.targets)]
     else:
         name, names = "trees", [t.individual or n for n, t in enumerate(study.targets)]
+    names = [names[owner] for owner in study.loss.owners(weights)]
     numbers = {each: number for number, each in enumerate(dict.fromkeys(names))}
-    of_residual = np.array([numbers[each] for each in names])[study.scorer.owners(weights)]
-    return Units(name, of_residual, np.unique(of_residual[study.scorer.counted(weights)]).size)
+    of_residual = np.array([numbers[each] for each in names])
+    return Units(name, of_residual, np.unique(of_residual[study.loss.counted(weights)]).size)

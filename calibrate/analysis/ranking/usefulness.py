@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.ranking.intervals import CONFIDENCE, Levels
+from calibrate.analysis.ranking.intervals import CONFIDENCE, Evidence
 from calibrate.arrays import Floats
 
 # As in the footnotes of the paper's Table 2, which differ from its weight sets of these names.
@@ -18,7 +18,7 @@ Baskets = Mapping[str, Mapping[str, str]]
 
 
 def rule_usefulness(
-    ranking: pd.DataFrame, levels: Levels | None, baskets: Baskets, terms: Sequence[str]
+    ranking: pd.DataFrame, evidence: Evidence | None, baskets: Baskets, terms: Sequence[str]
 ) -> list[dict[str, Any]]:
     """Tables 2 and 4: the mean loss without a rule, less that with it. Only ALL has an interval."""
     columns = {"ALL": ranking["loss"]}
@@ -36,13 +36,15 @@ def rule_usefulness(
             contrast = ~has / (~has).sum() - has / has.sum()
             for term, losses in columns.items():
                 if losses.any():
-                    worth = worth_of(contrast, losses.to_numpy(), levels if term == "ALL" else None)
+                    worth = worth_of(
+                        contrast, losses.to_numpy(), evidence if term == "ALL" else None
+                    )
                     rows.append({"rule": rule, "term": term} | worth)
     return rows
 
 
 def addition_usefulness(
-    ranking: pd.DataFrame, levels: Levels | None, baskets: Baskets
+    ranking: pd.DataFrame, evidence: Evidence | None, baskets: Baskets
 ) -> list[dict[str, Any]]:
     """Table 3: the loss of a main rule alone, less its loss with other rules added."""
     parts = {
@@ -55,15 +57,15 @@ def addition_usefulness(
     for rules, (main, *added) in parts.items():
         if added and main in alone and ranking["loss"].any():
             contrast = (ranking["rules"] == alone[main]) * 1.0 - (ranking["rules"] == rules)
-            worth = worth_of(contrast.to_numpy(), ranking["loss"].to_numpy(), levels)
+            worth = worth_of(contrast.to_numpy(), ranking["loss"].to_numpy(), evidence)
             rows.append({"rule": main, "added": "+".join(added)} | worth)
     return rows
 
 
-def worth_of(contrast: Floats, losses: Floats, levels: Levels | None) -> dict[str, float]:
+def worth_of(contrast: Floats, losses: Floats, evidence: Evidence | None) -> dict[str, float]:
     low = high = np.nan
-    if levels:
-        logs = levels.draws
+    if evidence:
+        logs = evidence.draws
         draws = np.exp(logs - logs.max(axis=1, keepdims=True))
         tail = (1 - CONFIDENCE) / 2
         low, high = np.quantile(100 * (draws * contrast).sum(1) / draws.mean(1), [tail, 1 - tail])

@@ -8,7 +8,7 @@ from calibrate.analysis.ranking.intervals import (
     CONFIDENCE,
     NEGLIGIBLE_GAP,
     WIDEST_ROUGHNESS,
-    Levels,
+    Evidence,
 )
 from calibrate.analysis.ranking.table import Ranking
 from calibrate.analysis.ranking.units import FEWEST_UNITS
@@ -40,11 +40,13 @@ def _finding(ranking: Ranking) -> str:
     table = ranking.table
     first, count = table["rules"].iloc[0], len(table)
     tied = table.loc[table["among_best"], "rules"].tolist()
-    if _has_no_living(ranking):
+    if _has_no_living(ranking) and table["parameters"].any():
         return (
             "No search grew a tree that met every target, so this only shows which came near. "
             "Widen the bounds, or check the targets' ages and heights."
         )
+    if count == 1 and not table["parameters"].any():
+        return f"Nothing was searched, since no parameter is free: {first} was only scored."
     if count == 1:
         return f"Only {first} was fitted, so there is nothing to rank it against."
     if not ranking.has_intervals:
@@ -65,7 +67,7 @@ def _finding(ranking: Ranking) -> str:
 
 
 def _limits(ranking: Ranking) -> Iterator[str]:
-    table, levels, units = ranking.table, ranking.levels, ranking.units
+    table, evidence, units = ranking.table, ranking.evidence, ranking.units
     searches = int(table["replicates"].sum())
     late = searches - int(table["converged"].sum())
     is_open = table["among_best"].sum() > 1 and not _has_no_living(ranking)
@@ -74,17 +76,17 @@ def _limits(ranking: Ranking) -> Iterator[str]:
     else:
         if is_open and ranking.has_intervals:
             yield what_would_settle(
-                levels, np.flatnonzero(table["among_best"]).tolist(), units.name
+                evidence, np.flatnonzero(table["among_best"]).tolist(), units.name
             )
         if late:
             yield f"{late} of {searches} searches had not converged."
     if len(table) == 1 or _has_no_living(ranking):
         return
-    if not levels.counts_search:
+    if not evidence.counts_search:
         yield "Raise replicates to 3 or more, so that the luck of the search is counted."
         if units.size < FEWEST_UNITS:
             yield f"It takes {FEWEST_UNITS} {units.name} or more to tell what others would show."
-    elif not levels.counts_sample:
+    elif not evidence.counts_sample:
         cause = (
             f"it takes {FEWEST_UNITS} {units.name} or more to tell"
             if units.size < FEWEST_UNITS
@@ -96,10 +98,10 @@ def _limits(ranking: Ranking) -> Iterator[str]:
         )
 
 
-def what_would_settle(levels: Levels, tied: list[int], units: str) -> str:
+def what_would_settle(evidence: Evidence, tied: list[int], units: str) -> str:
     """Judged by the intervals of the gaps, since a small gap may be small by chance."""
     first, *rivals = tied
-    gaps = {rival: levels.gap_interval(first, rival) for rival in rivals}
+    gaps = {rival: evidence.gap_interval(first, rival) for rival in rivals}
     open_gaps = [rival for rival, ends in gaps.items() if max(map(abs, ends)) > UNIMPORTANT_GAP]
     if not open_gaps:
         return (
@@ -107,18 +109,18 @@ def what_would_settle(levels: Levels, tied: list[int], units: str) -> str:
             f"{units} would hardly help: it would take other measurements to separate them."
         )
     rival = open_gaps[0]
-    if gaps[rival][0] > NEGLIGIBLE_GAP and levels.allowance[first] > levels.allowance[rival]:
+    if gaps[rival][0] > NEGLIGIBLE_GAP and evidence.allowance[first] > evidence.allowance[rival]:
         return (
             "The first fits closest, but its extra parameters could explain that. "
             f"More {units}, or validation, would show whether they are worth having."
         )
     by_search, by_sample = (
         np.quantile(np.abs(errors[:, rival] - errors[:, first]), CONFIDENCE)
-        for errors in (levels.search_errors, levels.sample_errors)
+        for errors in (evidence.search_errors, evidence.sample_errors)
     )
     if by_search > by_sample:
         return "The luck of the search limits this most, so raise evaluations and replicates."
-    if (levels.search_gaps[[first, rival]] > WIDEST_ROUGHNESS).any():
+    if (evidence.search_gaps[[first, rival]] > WIDEST_ROUGHNESS).any():
         return (
             f"The sample limits this most, so it would take more {units}. Searches of the same "
             "rules also ended far apart, so raise replicates too."

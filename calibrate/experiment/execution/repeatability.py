@@ -1,88 +1,87 @@
 """Growing stored fits again, to see whether their losses come back."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 from calibrate.errors import InputError, warn
 from calibrate.experiment.execution.evaluation import Request
-from calibrate.experiment.execution.runner import Job
-from calibrate.experiment.execution.tasks import score_of
-from calibrate.experiment.run_folder.events import read_events, save_events
-from calibrate.experiment.run_folder.folder import Run
-from calibrate.experiment.run_folder.store import Evaluation
-from calibrate.loss.scorer import FAILED
-from calibrate.workers import TIME_LIMIT, Pool, map_items
+from calibrate.experiment.execution.jobs import request_for
+from calibrate.experiment.execution.tasks import evaluation_task, score_of
+from calibrate.experiment.run_folder.attempts import Best, known_searches
+from calibrate.experiment.run_folder.run import Run
+from calibrate.experiment.run_folder.unrepeated import (
+    described,
+    notes_on_unrepeated,
+    record_unrepeated,
+)
+from calibrate.loss.score import FAILED
+from calibrate.models.registry import REGISTRATIONS
+from calibrate.workers import TIME_LIMIT, Pool, Workers, map_items
 
-SAME_LOSS_SHARE = 1e-6
 # Workers that share a file still get some losses right, so one or two fits would prove little.
 _FEWEST_REGROWN = 12
-_NOT_REPEATED = "losses that did not come back"
-
-Fit = tuple[Job, Evaluation]
 
 
-def check_regrowth(run: Run, pool: Pool, fits: Sequence[Fit]) -> None:
+def check_regrowth(run: Run, pool: Pool, fits: Sequence[Best]) -> None:
     """Record and announce the fits whose losses do not come back."""
-    fits = [*fits, *_runners_up(run, fits, _FEWEST_REGROWN - len(fits))]
-    save_events(run.folder, _NOT_REPEATED, _not_repeated(pool, fits))
-    for note in notes_on_regrowth(run):
+    if _can_regrow(run):
+        fits = [*fits, *_runners_up(run, fits, _FEWEST_REGROWN - len(fits))]
+        record_unrepeated(run, _unrepeated(run, pool, fits))
+    for note in notes_on_unrepeated(run):
         warn(note)
 
 
-def require_same_losses(run: Run, pool: Pool, fits: Sequence[Fit]) -> None:
-    for fit in _not_repeated(pool, fits):
-        raise InputError(
-            f"{run.folder}: {_described(fit)}, so its code has changed or is not repeatable. "
-            "Undo the change, or choose another --out"
-        )
+def verify_own_code(workers: Workers, run: Run) -> None:
+    """Code registered from Python has no file to hash, so score a stored fit of each rule again."""
+    fits: dict[str, Best] = {}
+    for search in known_searches(run) if REGISTRATIONS and _can_regrow(run) else ():
+        if search.key.rules not in fits and (best := run.store.best(search.key)):
+            fits[search.key.rules] = Best(search, best)
+    if fits:
+        with workers.pool(evaluation_task(run.study)) as pool:
+            for fit in _unrepeated(run, pool, list(fits.values())):
+                raise InputError(
+                    f"{run.folder}: {described(fit)}, so its code has changed or is not "
+                    "repeatable. Undo the change, or choose another --out"
+                )
 
 
-def notes_on_regrowth(run: Run) -> list[str]:
-    found = read_events(run.folder, _NOT_REPEATED)
-    return [
-        f"THESE FITS CANNOT BE TRUSTED: {len(found)} of the best did not give the same loss when "
-        f"grown again; {_described(first)}. The model must give the same tree for the same values. "
-        "If it uses fixed file names, register it with own_folder=True; if it draws random "
-        "numbers, draw them from its seed. Then run the experiment into a new folder"
-        for first in found[:1]
-    ]
+def _has_older_sites(run: Run) -> bool:
+    return run.study.predates_format_3 and run.study.site is not None
 
 
-def _runners_up(run: Run, fits: Sequence[Fit], count: int) -> list[Fit]:
+def _can_regrow(run: Run) -> bool:
+    """Sites that were solved in an earlier way must be given, and only one seed's are stored."""
+    return not _has_older_sites(run) or run.study.settings.search.seeds == 1
+
+
+def _runners_up(run: Run, fits: Sequence[Best], count: int) -> list[Best]:
     if count <= 0 or not fits:
         return []
-    job, best = fits[0]
-    ranked = sorted(run.store.losses(job.key), key=lambda pair: pair[1])
+    search, best = fits[0]
+    ranked = sorted(run.store.losses(search.key), key=lambda pair: pair[1])
     numbers = [number for number, _ in ranked if number != best.number][:count]
-    return [(job, run.store.evaluation(job.key, number)) for number in numbers]
+    return [Best(search, run.store.evaluation(search.key, number)) for number in numbers]
 
 
-def _not_repeated(pool: Pool, fits: Sequence[Fit]) -> list[dict[str, Any]]:
-    requests = [
-        Request(job.key.rules, fit.values, job.weights, job.seed, job.only) for job, fit in fits
-    ]
-    answers = dict(map_items(pool, requests))
-    # A time limit that is reached shows a slower machine, and no more.
-    scores = {
-        place: score_of(answer)
-        for place, answer in answers.items()
-        if not (answer.failure and answer.failure.kind == TIME_LIMIT)
-    }
+def _request(run: Run, fit: Best) -> Request:
+    request = request_for(run, fit.search.key, fit.evaluation.values, fit.search.fold)
+    sites = fit.evaluation.score.sites if _has_older_sites(run) else None
+    return request if sites is None else request._replace(sites=sites.tolist())
+
+
+def _unrepeated(run: Run, pool: Pool, fits: Sequence[Best]) -> list[dict[str, Any]]:
+    answers = dict(map_items(pool, [_request(run, fit) for fit in fits]))
     return [
         {
-            "rules": job.key.rules,
-            "values": fit.values,
-            "loss": fit.score.loss,
+            "rules": search.key.rules,
+            "values": stored.values,
+            "loss": stored.score.loss,
             "again": None if again.status == FAILED else again.loss,
             "message": again.message,
         }
-        for place, (job, fit) in enumerate(fits)
-        if (again := scores.get(place))
-        and not math.isclose(again.loss, fit.score.loss, rel_tol=SAME_LOSS_SHARE, abs_tol=1e-12)
+        for place, (search, stored) in enumerate(fits)
+        # A time limit that is reached shows a slower machine, and no more.
+        if (again := score_of(answers[place])).failure != TIME_LIMIT
+        and not again.repeats(stored.score)
     ]
-
-
-def _described(fit: dict[str, Any]) -> str:
-    now = f"fails with {fit['message']}" if fit["again"] is None else f"scores {fit['again']:.7g}"
-    return f"a stored fit of {fit['rules']} scored {fit['loss']:.7g} and now {now}"

@@ -2,52 +2,26 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from threadpoolctl import threadpool_limits
 
 from calibrate.errors import InputError, warn
-from calibrate.experiment.execution import replay
-from calibrate.experiment.execution.evaluation import Outcome, Request
-from calibrate.experiment.execution.tasks import named_values, score_of
-from calibrate.experiment.run_folder.folder import Run
-from calibrate.experiment.run_folder.store import Key
-from calibrate.loss.scorer import FAILED, OK, Score
+from calibrate.experiment.execution.evaluation import Request
+from calibrate.experiment.execution.jobs import Job
+from calibrate.experiment.execution.tasks import score_of
+from calibrate.experiment.run_folder import replay
+from calibrate.experiment.run_folder.run import Run
+from calibrate.experiment.run_folder.store import Evaluation, Key
+from calibrate.loss.score import FAILED, OK, Score
 from calibrate.progress import Bar, progress_bar
-from calibrate.search.interface import Evaluate
 from calibrate.search.stepping import Batch, Stepper
 from calibrate.workers import CRASH, TIME_LIMIT, Answer, Pool
 
 # A few examples show where the trouble lies; every failure is stored with its values.
 _MOST_WARNINGS = 3
 _FAILURES_THAT_STOP = 100
-
-
-@dataclass(frozen=True, kw_only=True)
-class Job:
-    """A sequence of evaluations in the unit cube of `key.rules`, stored under `key`.
-
-    `search` must propose the same points whenever it is told the same losses. `seed` is that of
-    the trees, and `only` limits the loss to some of the targets. `restart` makes the search that
-    takes over if this one cannot be replayed. A search that ends by itself has a `usual_length`,
-    which the progress bar goes by.
-    """
-
-    key: Key
-    search: Callable[[Evaluate], object]
-    budget: int
-    weights: Mapping[str, float]
-    seed: int = 0
-    only: frozenset[int] | None = None
-    is_held_out: bool = False  # whether the fit has not seen those targets
-    must_succeed: bool = False
-    restart: Callable[[replay.Restart], Callable[[Evaluate], object]] | None = None
-    usual_length: int | None = None
-
-    @property
-    def expected(self) -> int:
-        return min(self.budget, self.usual_length or self.budget)
 
 
 @dataclass
@@ -62,7 +36,9 @@ class _Active:
     scores: dict[int, Score] = field(default_factory=dict)
     size: int = 0
     wants_residuals: bool = False
+    is_cut_short: bool = False  # The budget ends within the batch.
     succeeded: bool = False
+    converged: bool = False
     rounded: bool = False
 
 
@@ -117,7 +93,7 @@ class _Coordinator:
     def _start(self, job: Job) -> None:
         study = self._run.study
         search = self._run.store.open_search(
-            job.key, study.spaces[job.key.rules].names, study.scorer.terms
+            job.key, study.spaces[job.key.rules].names, study.loss.terms
         )
         if job.restart and (restart := replay.last_restart(self._run, job.key)):
             stop = job.budget + self._run.store.gaps_before(job.key, restart.first)
@@ -137,22 +113,26 @@ class _Coordinator:
             active.first += active.size
             active.succeeded |= any(score.status != FAILED for score in scores)
             answer = [score.residuals if active.wants_residuals else score.loss for score in scores]
-            batch = active.stepper.step(answer) if active.first < active.stop else None
+            # Even with its budget spent, a search is told its last losses, to see if it stalls.
+            batch = None if active.is_cut_short else active.stepper.step(answer)
+            is_over = batch is None or active.first >= active.stop
             if (
                 job.must_succeed
                 and not active.succeeded
-                and (batch is None or active.first >= _FAILURES_THAT_STOP)
+                and (is_over or active.first >= _FAILURES_THAT_STOP)
             ):
                 self._stop_for_failures(job.key)
-            if batch is None:
-                if active.first < active.stop:
-                    store.mark_ended(active.search)
-                    self._bar.advance(max(job.expected - store.count(job.key), 0))
+            if active.stepper.has_converged and not active.converged:
+                active.converged = True
+                store.mark_converged(job.key, True)
+            if batch is None or is_over:
+                store.mark_stopped(job.key, has_ended=batch is None and not active.is_cut_short)
+                self._bar.advance(max(job.expected - store.count(job.key), 0))
                 self._active.pop(active.search).stepper.close()
                 return
             values = space.values_at(batch.points[: active.stop - active.first]).tolist()
             active.size, active.wants_residuals = len(values), batch.wants_residuals
-            active.scores = {}
+            active.scores, active.is_cut_short = {}, len(values) < len(batch.points)
             for stored in store.between(active.search, active.first, active.first + active.size):
                 asked = values[stored.number - active.first]
                 if not replay.stands_for(stored, asked, batch.wants_residuals, space):
@@ -161,24 +141,16 @@ class _Coordinator:
                 if stored.values != asked and job.restart and not active.rounded:
                     active.rounded = True
                     replay.record_rounding(self._run, job.key)
-                self._note(active, stored.number, stored.score)
+                self._take(active, stored.number, stored.score)
             self._enqueue(active, values, batch)
 
     def _enqueue(self, active: _Active, values: list[list[float]], batch: Batch) -> None:
-        job = active.job
         for number, (point, cutoff) in enumerate(
             zip(values, batch.cutoffs, strict=False), active.first
         ):
             if number not in active.scores:
-                request = Request(
-                    job.key.rules,
-                    point,
-                    job.weights,
-                    job.seed,
-                    job.only,
-                    float(cutoff),
-                    batch.wants_residuals,
-                    job.is_held_out,
+                request = active.job.request._replace(
+                    values=point, cutoff=float(cutoff), wants_residuals=batch.wants_residuals
                 )
                 self._queue.append((active, number, request))
 
@@ -188,6 +160,7 @@ class _Coordinator:
         self._active.pop(active.search).stepper.close()
         if job.restart:
             replay.record_restart(self._run, job.key)
+            store.mark_converged(job.key, False)
         else:
             self._bar.advance(-store.count(job.key))
             store.set_aside(active.search)
@@ -204,31 +177,33 @@ class _Coordinator:
 
     def _receive(self, chunk: _Chunk, answers: list[Answer]) -> None:
         active, key = chunk.active, chunk.active.job.key
-        outcomes = [Outcome(score_of(answer), answer.seconds) for answer in answers]
         self._in_flight -= 1
-        values = [request.values for request in chunk.requests]
-        self._run.store.add(active.search, zip(chunk.numbers, values, outcomes, strict=True))
-        for number, request, answer in zip(chunk.numbers, chunk.requests, answers, strict=True):
-            if answer.failure and answer.failure.kind in (CRASH, TIME_LIMIT):
-                self._warn_of_failure(request, answer.failure.message)
-            self._note(active, number, score_of(answer))
+        rows = [
+            (Evaluation(number, list(request.values), score_of(answer)), answer.seconds)
+            for number, request, answer in zip(chunk.numbers, chunk.requests, answers, strict=True)
+        ]
+        self._run.store.add(active.search, rows)
+        for (number, values, score), _ in rows:
+            if score.failure in (CRASH, TIME_LIMIT):
+                self._warn_of_failure(key.rules, values, score.message)
+            self._take(active, number, score)
         best = self._best.get(key.weights)
         steps = sum(number < active.job.expected for number in chunk.numbers)
         self._bar.advance(steps, f"best loss {best[0]:.4g} ({best[1]})" if best else "")
         self._advance(active)
 
-    def _warn_of_failure(self, request: Request, message: str) -> None:
+    def _warn_of_failure(self, rules: str, values: Sequence[float], message: str) -> None:
         self._warnings += 1
         if self._warnings <= _MOST_WARNINGS:
             warn(
-                f"{named_values(self._run.study, request.rules, request.values)} ended in "
+                f"{self._run.study.named_values(rules, values)} ended in "
                 f"{message}. That evaluation counts as failed, and the run goes on"
             )
 
-    def _note(self, active: _Active, number: int, score: Score) -> None:
+    def _take(self, active: _Active, number: int, score: Score) -> None:
         active.scores[number] = score
         key = active.job.key
-        if score.status == OK and key.weights and active.job.only is None:
+        if score.status == OK and key.weights and active.job.request.only is None:
             self._best[key.weights] = min(
                 self._best.get(key.weights, (math.inf, "")), (score.loss, key.rules)
             )

@@ -2,16 +2,16 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 from calibrate.errors import InputError
-from calibrate.experiment.execution.evaluation import Evaluator, Request
+from calibrate.experiment.execution.evaluation import Request, evaluate
 from calibrate.experiment.study import Study
-from calibrate.loss.scorer import FAILED, Score
+from calibrate.loss.score import FAILED, Score
 from calibrate.models.registry import find_model, has_installed_plugins, is_own_code, registrations
 from calibrate.workers import Answer, Isolation, Pool, Task, map_items, open_workers
 
@@ -36,25 +36,16 @@ def study_task(
     )
 
 
-def evaluator_of(study: Study) -> Evaluator:
-    set_makers = {rules: space.set_for for rules, space in study.spaces.items()}
-    return Evaluator(study.settings.model, set_makers, study.scorer, study.settings.search.seeds)
-
-
 def evaluation_task(study: Study) -> Task:
     def describe(request: Request) -> str:
-        return f"an evaluation of {named_values(study, request.rules, request.values)}"
+        return f"an evaluation of {study.named_values(request.rules, request.values)}"
 
-    return study_task(study, evaluator_of(study), describe)
+    return study_task(study, partial(evaluate, study), describe)
 
 
 def score_of(answer: Answer) -> Score:
-    return Score(math.inf, (), FAILED, answer.failure.message) if answer.failure else answer.value
-
-
-def named_values(study: Study, rules: str, values: Sequence[float]) -> str:
-    pairs = zip(study.spaces[rules].names, values, strict=True)
-    return f"{rules} at {', '.join(f'{name}={value:.6g}' for name, value in pairs) or 'its start'}"
+    failure = answer.failure
+    return Score(math.inf, (), FAILED, failure.message, failure.kind) if failure else answer.value
 
 
 @contextmanager

@@ -7,8 +7,8 @@ from calibrate.errors import InputError, unknown_name
 from calibrate.formats.parameter_sets import ParameterSet, read_parameter_set
 from calibrate.formats.sheets import read_sheet
 from calibrate.formats.text import file_in
+from calibrate.outputs import MANIFEST, RANKING
 
-RANKING = "ranking.csv"
 _RANKING_COLUMNS = ("rules", "weights", "best_file")
 
 
@@ -54,7 +54,7 @@ def read_best_set(
 def _fits_each_tree(folder: Path) -> bool:
     from calibrate.experiment.run_folder import manifest
 
-    if not (folder / manifest.MANIFEST).is_file():
+    if not (folder / MANIFEST).is_file():
         return False
     settings = manifest.read_document(folder)["settings"].get("parameters", {})
     return bool(settings.get("per_tree") or settings.get("trees"))

@@ -8,13 +8,17 @@ from typing import Any
 
 from calibrate.atomic import write_text
 from calibrate.errors import InputError
+from calibrate.experiment.planning import spaces_for_targets
 from calibrate.experiment.run_folder import manifest
 from calibrate.experiment.run_folder.events import EVENTS
+from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.run_folder.store import Store
 from calibrate.experiment.space import Space
-from calibrate.experiment.study import Study, with_targets
+from calibrate.experiment.study import Study
 from calibrate.loss.weights import BALANCED
 from calibrate.models.registry import is_own_code
+from calibrate.notes import Note
+from calibrate.outputs import MANIFEST
 
 
 def refuse_other_experiment(
@@ -44,9 +48,7 @@ def _in_use(space: Space, plan: Study) -> Space:
     return replace(space, base=replace(base, values=values))
 
 
-def extended(
-    document: dict[str, Any], plan: Study, experiment: Path, is_balanced: bool
-) -> dict[str, Any]:
+def extended(document: dict[str, Any], run: Run, plan: Study) -> dict[str, Any]:
     """The stored manifest with the plan's budget and combinations. Nothing is saved."""
     settings, combinations = document["settings"], document["combinations"]
     changed = {
@@ -56,15 +58,14 @@ def extended(
     }
     document = document | {"settings": settings | {"search": settings["search"] | changed}}
     if added := [rules for rules in plan.spaces if rules not in combinations]:
-        spaces = with_targets(plan, experiment).spaces
+        spaces = spaces_for_targets(plan.spaces, run.study)
         combinations = combinations | {rules: manifest.entry_of(spaces[rules]) for rules in added}
-        note = f"the weights '{BALANCED}' were set before {', '.join(added)} joined the run"
-        document["notes"] = document["notes"] + [note] * is_balanced
+        if run.store.saved_weights():
+            late = f"the weights '{BALANCED}' were set before {', '.join(added)} joined the run"
+            document["notes"] = [*document["notes"], Note("balanced-earlier", late).as_record()]
     if list(plan.spaces) != list(document["combinations"]):
         document["combinations"] = {rules: combinations[rules] for rules in plan.spaces}
         document["settings"]["rules"] = plan.settings.rules
-    if added or changed.keys() - manifest.EXTENDABLE:  # Format 1 could not hold these.
-        document["format_version"] = manifest.FORMAT_VERSION
     return document
 
 
@@ -72,7 +73,7 @@ def extended(
 def undone_if_fruitless(folder: Path, store: Store) -> Iterator[None]:
     """If a run stops before it has added an evaluation, it is again the run that it was."""
     counts = store.counts_by_rules()
-    paths = (folder / manifest.MANIFEST, folder / EVENTS)
+    paths = (folder / MANIFEST, folder / EVENTS)
     texts = {path: path.read_text(encoding="utf-8") for path in paths if path.exists()}
     try:
         yield

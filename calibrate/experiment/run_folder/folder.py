@@ -1,9 +1,9 @@
 """The run folder: creating it, resuming it and keeping other processes out."""
 
+import os
 import shutil
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,51 +11,40 @@ import filelock
 
 from calibrate.atomic import PARTIAL_PREFIX, replacing
 from calibrate.errors import InputError, warn
+from calibrate.experiment.planning import with_targets
 from calibrate.experiment.run_folder import extension, manifest
 from calibrate.experiment.run_folder.journal import require_locks
+from calibrate.experiment.run_folder.migrations import complete_records
+from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.run_folder.store import Store
 from calibrate.experiment.settings import beside
-from calibrate.experiment.study import Study, with_targets
+from calibrate.experiment.study import Study
 from calibrate.models.registry import load_plugin
+from calibrate.outputs import MANIFEST, RUN_FILES, STORE
 from calibrate.version import package_version
 
-STORE = "evaluations.sqlite"
 _LOCK = ".lock"
 _BEING_CREATED = ".creating"
-_OUTPUTS = (STORE, "ranking.csv", "report.html", "best", "targets", "plugins", "tables", "figures")
 
 
-@dataclass(frozen=True)
-class Run:
-    """An open run folder."""
-
-    folder: Path
-    study: Study
-    store: Store
-    versions: Mapping[str, str]
-
-    def weights(self) -> dict[str, Mapping[str, float]]:
-        """The weight sets by name, without `balanced` until its pilot sample is complete."""
-        saved = self.store.saved_weights()
-        known = {name: weights or saved.get(name) for name, weights in self.study.weights.items()}
-        return {name: weights for name, weights in known.items() if weights}
-
-    def plugin_files(self) -> list[str]:
-        """The folder's own copies of the experiment's plugins."""
-        return _plugin_files(self.study)
-
-    def load_plugins(self) -> None:
-        """Run those copies, as is needed before the study's model can grow a tree."""
-        for name in self.plugin_files():
-            load_plugin(self.folder / name)
+def load_plugins(folder: Path, *, may_fail: bool = False) -> None:
+    """Run the folder's copies of its plugins, as is needed before its model can grow a tree."""
+    for name in manifest.plugin_files(manifest.read_document(folder)["settings"]["plugins"]):
+        try:
+            load_plugin(folder.absolute() / name)
+        except InputError as error:
+            if not may_fail:
+                raise
+            warn(str(error))
 
 
 @contextmanager
 def reading(folder: Path) -> Iterator[Run]:
     """Open a run to read it, even while it is running."""
     document = manifest.read_document(folder)
-    require_locks(folder, folder / manifest.MANIFEST)
+    require_locks(folder, folder / MANIFEST)
     with _opened(folder, document, writable=False) as run:
+        complete_records(run)
         yield run
 
 
@@ -63,9 +52,16 @@ def reading(folder: Path) -> Iterator[Run]:
 def writing(folder: Path) -> Iterator[Run]:
     """Open a run to add evaluations to it."""
     manifest.read_document(folder)
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"{folder}: cannot be written to; copy the folder, and work on the copy")
     require_locks(folder)
     with _locked(folder), _opened(folder, manifest.read_document(folder), writable=True) as run:
+        complete_records(run)
         yield run
+
+
+def writing_if_allowed(folder: Path) -> AbstractContextManager[Run]:
+    return writing(folder) if os.access(folder, os.W_OK) else reading(folder)
 
 
 @contextmanager
@@ -85,7 +81,7 @@ def starting(
             _create(study or with_targets(plan, experiment), experiment, folder)
             stored = manifest.read_document(folder)
         with _opened(folder, stored, writable=False) as run:
-            document = extension.extended(stored, plan, experiment, bool(run.store.saved_weights()))
+            document = extension.extended(stored, run, plan)
         if verify:
             with _opened(folder, document, writable=False) as run:
                 verify(run)
@@ -98,11 +94,12 @@ def starting(
         ):
             if document != stored:
                 manifest.save_document(document, folder)
+            complete_records(run)
             yield run
 
 
 def _stored_document(plan: Study, folder: Path) -> dict[str, Any] | None:
-    if not (folder / manifest.MANIFEST).exists():
+    if not (folder / MANIFEST).exists():
         return None
     document = manifest.read_document(folder)
     with _opened(folder, document, writable=False) as run:
@@ -126,27 +123,20 @@ def _tidy(folder: Path) -> None:
 def _refuse_foreign_files(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: is a file; --out names a folder")
-    in_the_way = [name for name in _OUTPUTS if (folder / name).exists()]
-    if in_the_way and not any(
-        (folder / name).exists() for name in (_BEING_CREATED, manifest.MANIFEST)
-    ):
+    in_the_way = [name for name in RUN_FILES if (folder / name).exists()]
+    if in_the_way and not any((folder / name).exists() for name in (_BEING_CREATED, MANIFEST)):
         raise InputError(
             f"{folder}: is not a run folder, yet holds {in_the_way[0]}; choose another --out"
         )
 
 
-def _plugin_files(study: Study) -> list[str]:
-    return [
-        f"plugins/{number}-{manifest.file_name(beside(Path(), plugin).name)}"
-        for number, plugin in enumerate(study.settings.plugins, 1)
-    ]
-
-
 def _create(study: Study, experiment: Path, folder: Path) -> None:
     (folder / _BEING_CREATED).touch()
-    for name in (manifest.MANIFEST, STORE, f"{STORE}-wal", f"{STORE}-shm"):
+    for name in (MANIFEST, STORE, f"{STORE}-wal", f"{STORE}-shm"):
         (folder / name).unlink(missing_ok=True)
-    for plugin, copy in zip(study.settings.plugins, _plugin_files(study), strict=True):
+    for plugin, copy in zip(
+        study.settings.plugins, manifest.plugin_files(study.settings.plugins), strict=True
+    ):
         with replacing(folder / copy) as partial:
             shutil.copyfile(beside(experiment.parent, plugin), partial)
     manifest.write_manifest(study, folder)  # Last: with it, the folder is whole.

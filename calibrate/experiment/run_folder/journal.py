@@ -43,8 +43,9 @@ class Connection(sqlite3.Connection):
             self.execute("PRAGMA journal_mode = DELETE")
 
 
-def in_memory() -> Connection:
-    return sqlite3.connect(":memory:", factory=Connection)
+def temporary() -> Connection:
+    """A database that vanishes when it is closed."""
+    return sqlite3.connect("", factory=Connection)
 
 
 def connect(path: Path) -> Connection:

@@ -2,25 +2,26 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from calibrate.atomic import write_text
 from calibrate.errors import InputError
-from calibrate.experiment.settings import check_settings
+from calibrate.experiment.settings import beside, check_settings
 from calibrate.experiment.space import Free, Space
 from calibrate.experiment.study import Study
 from calibrate.formats.parameter_sets import from_document, to_document
-from calibrate.formats.text import read_text
+from calibrate.formats.text import file_hash, read_text
 from calibrate.formats.trees import read_tree, write_tree
 from calibrate.loss.targets import Target
+from calibrate.notes import Note
+from calibrate.outputs import MANIFEST
 from calibrate.simulation.site import Site
 from calibrate.version import versions
 
-FORMAT_VERSION = 2
-MANIFEST = "experiment.json"
+FORMAT_VERSION = 3
 EXTENDABLE = ("evaluations", "replicates")
 ADJUSTABLE = (*EXTENDABLE, "time_limit_s")
 _TABLES_OF_A_SET = ("values", "curves", "options")
@@ -29,6 +30,12 @@ _TABLES_OF_A_SET = ("values", "curves", "options")
 def file_name(text: str) -> str:
     """Make text safe as a file's name on every system."""
     return re.sub(r"[^\w+.-]", "_", text).lstrip(".-+")[:80] or "_"
+
+
+def plugin_files(plugins: Sequence[str]) -> list[str]:
+    """Where a folder keeps its own copies of an experiment's plugins."""
+    names = (file_name(beside(Path(), plugin).name) for plugin in plugins)
+    return [f"plugins/{number}-{name}" for number, name in enumerate(names, 1)]
 
 
 def write_manifest(study: Study, folder: Path) -> None:
@@ -46,7 +53,7 @@ def write_manifest(study: Study, folder: Path) -> None:
         "settings": study.settings.model_dump(mode="json"),
         "hashes": study.hashes,
         "weights": study.weights,
-        "notes": study.notes,
+        "notes": [note.as_record() for note in study.notes],
         "scan_quality": study.scan_quality,
         "site": study.site and asdict(study.site),
         "targets": targets,
@@ -102,9 +109,29 @@ def read_document(folder: Path) -> dict[str, Any]:
         document = json.loads(read_text(path))
         if document["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path}: is of a later format; upgrade calibrate to read it")
+        return document if document["format_version"] == FORMAT_VERSION else _migrated(document)
     except (json.JSONDecodeError, KeyError, TypeError) as error:
         raise InputError(f"{path}: is damaged ({error}); restore it from a copy") from None
-    return document
+
+
+def is_input_of(folder: Path, path: Path) -> bool:
+    """A run does not know where its inputs lie now, so this goes by their content and names."""
+    hashes = read_document(folder)["hashes"]
+    names = {beside(Path(), name).name.casefold() for name in hashes}
+    return path.is_file() and (path.name.casefold() in names or file_hash(path) in hashes.values())
+
+
+def _migrated(document: dict[str, Any]) -> dict[str, Any]:
+    """From format 1 or 2. Its targets stay as they are, whatever more a table would now yield."""
+    if site := document.get("site"):
+        start = next(iter(document["combinations"].values()))["base"]["values"]
+        site = site | {"usual": start[site["parameter"]]}
+    return document | {
+        "format_version": FORMAT_VERSION,
+        "predates_format_3": True,
+        "notes": [Note("", sentence).as_record() for sentence in document["notes"]],
+        "site": site,
+    }
 
 
 def study_from(document: dict[str, Any], folder: Path) -> Study:
@@ -115,9 +142,10 @@ def study_from(document: dict[str, Any], folder: Path) -> Study:
             settings=check_settings(document["settings"], place),
             hashes=document["hashes"],
             weights=document["weights"],
-            notes=tuple(document["notes"]),
+            notes=tuple(map(Note.from_record, document["notes"])),
             scan_quality=document["scan_quality"],
-            site=_site(document),
+            site=document["site"] and Site(**document["site"]),
+            predates_format_3=document.get("predates_format_3", False),
             targets=tuple(
                 Target(**entry | {"tree": entry["tree"] and read_tree(folder / entry["tree"])})
                 for entry in document["targets"]
@@ -138,13 +166,6 @@ def study_from(document: dict[str, Any], folder: Path) -> Study:
         )
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{place}: is damaged ({error!r}); restore it from a copy") from None
-
-
-def _site(document: dict[str, Any]) -> Site | None:
-    if not (site := document.get("site")):
-        return None
-    start = next(iter(document["combinations"].values()))["base"]["values"]
-    return Site(**{"usual": start[site["parameter"]]} | site)
 
 
 def differences(stored: Study, asked: Study) -> Iterator[str]:

@@ -6,52 +6,17 @@ import math
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from calibrate.arrays import Floats
 from calibrate.errors import InputError
-from calibrate.experiment.execution.evaluation import Outcome
-from calibrate.experiment.run_folder import journal
-from calibrate.loss.scorer import ABANDONED, FAILED, OK, Score
+from calibrate.experiment.run_folder import journal, schema
+from calibrate.loss.score import ABANDONED, FAILED, OK, Score
 
-SCHEMA_VERSION = 2
-
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE searches (
-    id INTEGER PRIMARY KEY,
-    purpose TEXT NOT NULL, rules TEXT NOT NULL, weights TEXT NOT NULL,
-    replicate INTEGER NOT NULL, detail TEXT NOT NULL,
-    parameter_names TEXT NOT NULL, term_names TEXT NOT NULL,
-    ended INTEGER NOT NULL DEFAULT 0,
-    UNIQUE (purpose, rules, weights, replicate, detail)
-);
-CREATE TABLE evaluations (
-    search INTEGER NOT NULL REFERENCES searches, number INTEGER NOT NULL,
-    loss REAL, status TEXT NOT NULL, seconds REAL NOT NULL,
-    parameters TEXT NOT NULL, terms TEXT NOT NULL, message TEXT NOT NULL, residuals BLOB,
-    target_losses BLOB, simulated BLOB, sites BLOB,
-    PRIMARY KEY (search, number)
-) WITHOUT ROWID;
-CREATE TABLE weights (name TEXT PRIMARY KEY, terms TEXT NOT NULL);
-PRAGMA user_version = {SCHEMA_VERSION};
-COMMIT;
-"""
-_FROM_VERSION_1 = """
-BEGIN;
-ALTER TABLE evaluations ADD COLUMN target_losses BLOB;
-ALTER TABLE evaluations ADD COLUMN simulated BLOB;
-ALTER TABLE evaluations ADD COLUMN sites BLOB;
-PRAGMA user_version = 2;
-COMMIT;
-"""
-_BATCH_ROWS = 200
-_ROW_OF_VERSION_1 = "number, parameters, loss, terms, status, message, residuals"
-_ROW = f"{_ROW_OF_VERSION_1}, target_losses, simulated, sites"
+_ARRAYS = ("residuals", "target_losses", "simulated", "sites")
+_ROW = f"number, parameters, loss, terms, status, message, failure, {', '.join(_ARRAYS)}"
 
 
 class Key(NamedTuple):
@@ -71,67 +36,88 @@ class Evaluation(NamedTuple):
 
 
 class Store:
+    """Opened only for reading, a file of an earlier format is migrated in a temporary copy."""
+
     def __init__(self, path: Path, *, writable: bool = False) -> None:
-        self._path, self._writable = path, writable
+        self._path, self.writable = path, writable
         with self._translated():
-            self._connection = self._connect()
+            is_there = writable or path.exists()  # A run may stop before its first evaluation.
+            self._connection = journal.connect(path) if is_there else journal.temporary()
             version = self._connection.execute("PRAGMA user_version").fetchone()[0]
-            if version > SCHEMA_VERSION:
+            if version > schema.VERSION:
                 raise InputError(
                     f"{path}: has schema version {version}; upgrade calibrate to read it"
                 )
-            if version == 0 and not writable:  # Stopped before its first evaluation.
-                self._connection.close()
-                self._connection = journal.in_memory()
             if writable:
                 journal.choose_journal(self._connection, path.parent)
-            if version == 0:
-                self._connection.executescript(_SCHEMA)
-        self._is_version_1 = version == 1  # It is migrated only once there is something to add.
-
-    @property
-    def _row(self) -> str:
-        return _ROW_OF_VERSION_1 if self._is_version_1 else _ROW
+            elif version < schema.VERSION:
+                with closing(self._connection) as original:
+                    self._connection = journal.temporary()
+                    original.backup(self._connection)
+            if version < schema.VERSION:
+                schema.bring_up_to_date(self._connection, version)
+        self.takes_records = writable or version < schema.VERSION
 
     def close(self) -> None:
         with closing(self._connection), self._translated():
-            if self._writable:
+            if self.writable:
                 self._connection.finish_writing()
+
+    def label(self, labels: Mapping[str, Sequence[tuple[int, str]]]) -> None:
+        """Say what each entry of the arrays is of, or check that they are what is expected."""
+        rows = [
+            (array, place, *label)
+            for array in sorted(labels)
+            for place, label in enumerate(labels[array])
+        ]
+        if not (stored := self._read("SELECT * FROM labels ORDER BY array, place")):
+            if self.takes_records:
+                self._write("INSERT INTO labels VALUES (?, ?, ?, ?)", rows)
+        elif stored != rows:
+            raise InputError(
+                f"{self._path}: holds the scores of other targets than its folder's experiment; "
+                "restore the folder from a copy"
+            )
 
     def open_search(self, key: Key, parameters: Sequence[str], terms: Sequence[str]) -> int:
         self._write(
-            "INSERT OR IGNORE INTO searches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, 0)",
+            "INSERT OR IGNORE INTO searches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, 0, 0, 0)",
             [(*key, json.dumps(parameters), json.dumps(terms))],
         )
         return self._id(key)
 
-    def add(self, search: int, rows: Iterable[tuple[int, Sequence[float], Outcome]]) -> None:
-        if self._is_version_1:
-            with self._translated():
-                self._connection.executescript(_FROM_VERSION_1)
-            self._is_version_1 = False
+    def add(self, search: int, rows: Iterable[tuple[Evaluation, float]]) -> None:
+        """Store evaluations, each with the seconds that it took."""
         self._write(
-            "INSERT INTO evaluations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            [
-                (
-                    search,
-                    number,
-                    None if score.status == FAILED else score.loss,
-                    score.status,
-                    seconds,
-                    json.dumps(values),
-                    json.dumps(score.terms),
-                    score.message,
-                    *map(_blob, (score.residuals, score.target_losses, score.simulated)),
-                    _blob(score.sites),
-                )
-                for number, values, (score, seconds) in rows
-            ],
+            f"INSERT INTO evaluations (search, seconds, {_ROW}) VALUES ({', '.join('?' * 13)})",
+            [(search, seconds, *_row(evaluation)) for evaluation, seconds in rows],
         )
 
-    def mark_ended(self, search: int) -> None:
-        """The search stopped by itself, so no larger budget would lengthen it."""
-        self._write("UPDATE searches SET ended = 1 WHERE id = ?", [(search,)])
+    def add_arrays(self, key: Key, number: int, score: Score) -> None:
+        self._write(
+            f"UPDATE evaluations SET ({', '.join(_ARRAYS)}) = (?, ?, ?, ?) "
+            "WHERE search = ? AND number = ?",
+            [(*_blobs(score), self._id(key), number)],
+        )
+
+    def mark_stopped(self, key: Key, *, has_ended: bool) -> None:
+        """If it `has_ended` by itself, no larger budget would lengthen the search."""
+        self._write(
+            "UPDATE searches SET ended = ?, followed = ? WHERE id = ?",
+            [(has_ended, self.count(key), self._id(key))],
+        )
+
+    def mark_converged(self, key: Key, has_converged: bool) -> None:
+        self._write(
+            "UPDATE searches SET converged = ? WHERE id = ?", [(has_converged, self._id(key))]
+        )
+
+    def has_converged(self, key: Key) -> bool:
+        return bool(self._read("SELECT 1 FROM searches WHERE id = ? AND converged", self._id(key)))
+
+    def of_unknown_convergence(self) -> set[Key]:
+        query = f"SELECT {', '.join(Key._fields)} FROM searches WHERE converged IS NULL"
+        return {Key(*row) for row in self._read(query)}
 
     def set_aside(self, search: int) -> None:
         """Keep a sequence's evaluations, but free its key."""
@@ -144,7 +130,9 @@ class Store:
             [(FAILED,)],
         )
         self._write(
-            "UPDATE searches SET ended = 0 WHERE id NOT IN (SELECT search FROM evaluations)", [()]
+            "UPDATE searches SET ended = 0, followed = 0, converged = 0 "
+            "WHERE id NOT IN (SELECT search FROM evaluations)",
+            [()],
         )
 
     def save_weights(self, name: str, weights: Mapping[str, float]) -> None:
@@ -177,12 +165,17 @@ class Store:
         return number - self._read(query, self._id(key), number)[0][0]
 
     def is_finished(self, key: Key, budget: int) -> bool:
-        ended = self._read("SELECT 1 FROM searches WHERE id = ? AND ended", self._id(key))
-        return bool(ended) or self.count(key) >= budget
+        query = "SELECT followed FROM searches WHERE id = ? AND (ended OR followed >= ?)"
+        return any(self.count(key) >= row[0] for row in self._read(query, self._id(key), budget))
 
     def statuses(self, key: Key) -> dict[str, int]:
         query = "SELECT status, count(*) FROM evaluations WHERE search = ? GROUP BY status"
         return dict(self._read(query, self._id(key)))
+
+    def kinds_of_failure(self) -> dict[str, int]:
+        """How often each occurred. Earlier formats did not record the kind."""
+        query = "SELECT failure, count(*) FROM evaluations WHERE failure != '' GROUP BY 1"
+        return dict(self._read(query + " ORDER BY 2 DESC, 1"))
 
     def commonest_failure(self) -> str:
         query = "SELECT message FROM evaluations WHERE status = ? GROUP BY 1 ORDER BY count(*) DESC"
@@ -201,21 +194,11 @@ class Store:
         return self.between(self._id(key), number, number + 1)[0]
 
     def between(self, search: int, first: int, stop: int) -> list[Evaluation]:
-        query = (
-            f"SELECT {self._row} FROM evaluations WHERE search = ? AND number >= ? AND number < ?"
-        )
+        query = f"SELECT {_ROW} FROM evaluations WHERE search = ? AND number >= ? AND number < ?"
         return list(map(_evaluation, self._read(query + " ORDER BY number", search, first, stop)))
 
     def evaluations(self, key: Key) -> list[Evaluation]:
         return self.between(self._id(key), 0, 2**62)
-
-    def in_batches(self, key: Key, start: int = 0) -> Iterator[Evaluation]:
-        """The evaluations in order, up to the first gap, read only as far as they are used."""
-        for first in count(start, _BATCH_ROWS):
-            rows = self.between(self._id(key), first, first + _BATCH_ROWS)
-            yield from (row for number, row in enumerate(rows, first) if row.number == number)
-            if len(rows) < _BATCH_ROWS:
-                return
 
     def losses(self, key: Key) -> list[tuple[int, float]]:
         """The number and loss of each evaluation that was scored to the end."""
@@ -225,7 +208,7 @@ class Store:
     def best(self, key: Key) -> Evaluation | None:
         """The first evaluation with the lowest loss, of a living tree if there was any."""
         rows = self._read(
-            f"SELECT {self._row} FROM evaluations WHERE search = ? AND status NOT IN (?, ?) "
+            f"SELECT {_ROW} FROM evaluations WHERE search = ? AND status NOT IN (?, ?) "
             "ORDER BY status != ?, loss, number LIMIT 1",
             *(self._id(key), ABANDONED, FAILED, OK),
         )
@@ -238,10 +221,6 @@ class Store:
             *key,
         )
         return rows[0][0] if rows else -1
-
-    def _connect(self) -> journal.Connection:
-        is_on_disk = self._writable or self._path.exists()
-        return journal.connect(self._path) if is_on_disk else journal.in_memory()
 
     def _read(self, query: str, *values: Any) -> list[Any]:
         with self._translated():
@@ -257,24 +236,33 @@ class Store:
             yield
         except sqlite3.OperationalError as error:
             advice = "; what was stored is safe, so make room or mend the disk and run again"
-            raise OSError(errno.EIO, f"{error}{advice * self._writable}", str(self._path)) from None
+            raise OSError(errno.EIO, f"{error}{advice * self.writable}", str(self._path)) from None
         except sqlite3.DatabaseError as error:
             raise InputError(
                 f"{self._path}: is damaged ({error}); restore it from a copy"
             ) from None
 
 
-def _blob(numbers: Floats | None) -> bytes | None:
-    return None if numbers is None else numbers.astype("<f8").tobytes()
+def _blobs(score: Score) -> list[bytes | None]:
+    arrays = (getattr(score, name) for name in _ARRAYS)
+    return [None if each is None else each.astype("<f8").tobytes() for each in arrays]
+
+
+def _row(evaluation: Evaluation) -> tuple[Any, ...]:
+    number, values, score = evaluation
+    loss = None if score.status == FAILED else score.loss
+    texts = score.status, score.message, score.failure
+    return number, json.dumps(values), loss, json.dumps(score.terms), *texts, *_blobs(score)
 
 
 def _evaluation(row: Sequence[Any]) -> Evaluation:
-    number, values, loss, terms, status, message, *arrays = row
+    number, values, loss, terms, status, message, failure, *arrays = row
     score = Score(
         math.inf if loss is None else loss,
         tuple(json.loads(terms)),
         status,
         message,
+        failure,
         *(None if blob is None else np.frombuffer(blob, "<f8").copy() for blob in arrays),
     )
     return Evaluation(number, json.loads(values), score)

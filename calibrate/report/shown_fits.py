@@ -1,6 +1,6 @@
 """The few fits that a report grows again and draws, and which trees it sets side by side."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from calibrate.analysis.fit.best import Fit, best_fit
-from calibrate.analysis.fit.regrowth import Regrown, meeting_ages, regrow, shown_values
+from calibrate.analysis.fit.regrown import Regrown, shown_values, targets_of
 from calibrate.analysis.results import Results
-from calibrate.experiment.run_folder.folder import Run
+from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.study import Study
+from calibrate.loss.targets import Target
+from calibrate.simulation.plan import STUNTED
+from calibrate.tree.quantities import HEIGHT
 from calibrate.tree.table import Tree
 
 MOST_FITS, MOST_INDIVIDUALS, MOST_TARGET_TREES, MOST_AGES = 3, 12, 8, 4
@@ -20,7 +23,7 @@ _Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True)
-class Featured:
+class ShownFit:
     label: str
     fit: Fit
     individuals: Sequence[Regrown]
@@ -41,10 +44,10 @@ class View:
     panes: Sequence[Pane]
 
 
-def featured_fits(run: Run, results: Results) -> dict[str, Fit]:
+def fits_to_show(run: Run, results: Results) -> dict[str, Fit]:
     """By label: the winner of each weight set, or the first three under the only one."""
     ranking, several = results.ranking, len(results.verdicts) > 1
-    if several or len(run.study.scorer.individuals) > 1:
+    if several or len(run.study.loss.individuals) > 1:
         ranking = ranking.drop_duplicates("weights")
     fits = {
         f"{rules} ({weights})" if several else rules: best_fit(run, rules, weights)
@@ -53,25 +56,24 @@ def featured_fits(run: Run, results: Results) -> dict[str, Fit]:
     return {label: fit for label, fit in fits.items() if fit}
 
 
-def grow_featured(study: Study, label: str, fit: Fit) -> Featured:
+def trees_to_show(study: Study, fit: Fit) -> dict[str, list[int]]:
+    """The individuals to grow again, and the numbers of the targets at which each is drawn."""
     drawn = _drawn_targets(study)
     owners = [study.targets[number].individual for number in drawn]
     names = [name for name in dict.fromkeys([*owners, *fit.sets]) if name in fit.sets]
-    individuals = []
     if study.stands and not drawn:
         names.sort(key=lambda name: -study.stands[name].oldest_age)
         names = _spread(names, MOST_STANDS)
-    for name in names[: MOST_STANDS if study.stands else MOST_INDIVIDUALS]:
-        ages = meeting_ages(study, name, fit.sets[name])
-        if drawn:
-            tree_ages = [ages[number] for number in drawn if number in ages]
-        else:
-            tree_ages = _spread(sorted(set(ages.values())), MOST_AGES)
-        individuals.append(regrow(study, name, fit.sets[name], ages, tree_ages))
-    return Featured(label, fit, individuals)
+    names = names[: MOST_STANDS if study.stands else MOST_INDIVIDUALS]
+    return {name: drawn or _spread_over_life(targets_of(study, name)) for name in names}
 
 
-def tree_views(study: Study, featured: Sequence[Featured]) -> list[View]:
+def _spread_over_life(targets: Mapping[int, Target]) -> list[int]:
+    by_time = {(t.age or 0, 0 if t.age else t.values[HEIGHT]): n for n, t in targets.items()}
+    return _spread([by_time[time] for time in sorted(by_time)], MOST_AGES)
+
+
+def tree_views(study: Study, fits: Sequence[ShownFit]) -> list[View]:
     """Each 3D target beside the fits; or, with only tables, each fit at the targets' ages."""
     views = []
     for number in _drawn_targets(study):
@@ -80,7 +82,7 @@ def tree_views(study: Study, featured: Sequence[Featured]) -> list[View]:
         age = _years(target.age) if target.age else "matched by height"
         kind = "Simulated target" if target.simulated else "Measured"
         panes = [Pane(target.tree, kind, age)]
-        for each in featured:
+        for each in fits:
             for grown in each.individuals:
                 if number in grown.ages and grown.trees:
                     panes.append(_pane(grown, grown.ages[number], each.label))
@@ -88,13 +90,13 @@ def tree_views(study: Study, featured: Sequence[Featured]) -> list[View]:
     if views:
         return views
     if study.stands:
-        shown = [grown for grown in featured[0].individuals if grown.trees]
+        shown = [grown for grown in fits[0].individuals if grown.trees]
         panes = [
             _pane(grown, max(grown.trees), f"stand {grown.individual}")
             for grown in _spread(shown[::-1], MOST_AGES)
         ]
-        return [View(featured[0].label, panes)] if panes else []
-    for each in featured:
+        return [View(fits[0].label, panes)] if panes else []
+    for each in fits:
         for grown in each.individuals:
             if grown.trees:
                 title = f"{each.label}, {grown.individual}" if grown.individual else each.label
@@ -102,10 +104,10 @@ def tree_views(study: Study, featured: Sequence[Featured]) -> list[View]:
     return views[:MOST_TARGET_TREES]
 
 
-def growth_table(featured: Sequence[Featured]) -> pd.DataFrame:
+def growth_table(fits: Sequence[ShownFit]) -> pd.DataFrame:
     """The simulated trees year by year."""
     tables = []
-    for each in featured:
+    for each in fits:
         for grown in each.individuals:
             values = grown.values.loc[:, ["[" not in name for name in grown.values]]
             place = {"rules": each.fit.key.rules, "weights": each.fit.key.weights}
@@ -115,10 +117,10 @@ def growth_table(featured: Sequence[Featured]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def prediction_table(study: Study, featured: Sequence[Featured]) -> pd.DataFrame:
+def values_table(study: Study, fits: Sequence[ShownFit]) -> pd.DataFrame:
     """Each value of each target, beside that of each fit's simulated tree."""
     rows = []
-    for each in featured:
+    for each in fits:
         for grown in each.individuals:
             simulated = grown.values.to_dict("index")
             for number, age in sorted(grown.ages.items()):
@@ -134,8 +136,8 @@ def prediction_table(study: Study, featured: Sequence[Featured]) -> pd.DataFrame
 
 def _pane(grown: Regrown, age: int, label: str) -> Pane:
     reached = age if age in grown.trees else max(grown.trees)
-    ended = grown.ending.partition(" ")[0] if reached == max(grown.values.index, default=0) else ""
-    then = f", then {ended}" if ended in ("dead", "oversize") else ""
+    ending = grown.ending if reached == max(grown.values.index, default=0) else None
+    then = f", then {ending.code}" if ending and ending.code != STUNTED else ""
     return Pane(grown.trees[reached], label, f"simulated, {_years(reached)}{then}")
 
 

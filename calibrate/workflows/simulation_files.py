@@ -7,7 +7,7 @@ from calibrate.formats.parameter_sets import ParameterSet, read_parameter_set, w
 from calibrate.formats.tables import write_table
 from calibrate.formats.trees import write_tree
 from calibrate.models.sets import complete_set, portable
-from calibrate.models.simulation import Simulation
+from calibrate.simulation.single_tree import Simulation
 
 _FILES = ("parameters.toml", "history.csv", "tree.csv", "tree.png")
 

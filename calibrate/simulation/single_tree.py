@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from calibrate.formats.parameter_sets import ParameterSet
-from calibrate.models.protocol import GrowthEnded, Stage
 from calibrate.models.registry import find_model
+from calibrate.simulation.observing import observe
+from calibrate.simulation.plan import Plan, Unit
 from calibrate.tree.table import Tree
 
 
@@ -44,23 +45,15 @@ class Simulation:
 
 def grow_tree(parameters: ParameterSet, years: int) -> Simulation:
     """Grow a complete set for so many years, or for as long as the tree lasts."""
-    model = find_model(parameters.model)
-    rows, last, status, reason = [], Stage(age=0), "ok", ""
-    try:
-        for last in model.grow(parameters, years):
-            if last.age:
-                rows.append({"year": last.age, **last.history})
-    except GrowthEnded as ending:
-        status, reason = ending.status, str(ending)
-        if last.tree:  # Its state is half-way through the fatal year, so grow it again.
-            age = last.age
-            last = next(stage for stage in model.grow(parameters, years) if stage.age == age)
+    plan = Plan([Unit("", followed_to=years)])
+    *_, last = found = list(observe(find_model(parameters.model), {"": parameters}, plan))
+    rows = [{"year": each.age, **each.history} for each in found if each.age]
     return Simulation(
         parameters=replace(parameters, years=years),
         history=pd.DataFrame(rows, columns=None if rows else ["year"]),
-        tree=last.tree() if last.tree else None,
+        tree=last.tree,
         age=last.age,
-        status=status,
-        reason=reason,
-        acted={rule: int(count) for rule, count in last.acted.items()},
+        status=last.note.code if last.note else "ok",
+        reason=last.note.sentence if last.note else "",
+        acted=last.acted,
     )

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrate.experiment.run_folder.events import add_event, read_events
-from calibrate.experiment.run_folder.folder import Run
+from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.run_folder.store import Evaluation, Key
 from calibrate.experiment.space import Space
-from calibrate.loss.scorer import FAILED
+from calibrate.loss.score import FAILED
+from calibrate.notes import Note
 
 # As a share of a parameter's range: far above rounding, and far below any step of a search.
 _ROUNDING_SHARE = 1e-9
@@ -54,7 +55,7 @@ def last_restart(run: Run, key: Key) -> Restart | None:
     return Restart(own[-1]["first"], own[-1]["values"]) if own else None
 
 
-def notes_on_replay(run: Run) -> list[str]:
+def notes_on_replay(run: Run) -> list[Note]:
     restarted, rounded = (
         {Key(*event["search"]) for event in read_events(run.folder, kind)}
         for kind in (_RESTARTED, _ROUNDED)
@@ -64,9 +65,13 @@ def notes_on_replay(run: Run) -> list[str]:
         (rounded - restarted, "could be retraced only to within rounding"),
     )
     return [
-        f"when this run was resumed, {len(keys)} search{'es' * (len(keys) > 1)} of "
-        f"{', '.join(sorted({key.rules for key in keys}))} {outcome}, as happens with another "
-        "processor or version. Every evaluation was kept, but a fresh run may give other numbers"
+        Note(
+            "not-retraced",
+            f"when this run was resumed, {len(keys)} search{'es' * (len(keys) > 1)} of "
+            f"{', '.join(sorted({key.rules for key in keys}))} {outcome}, as happens with "
+            "another processor or version. Every evaluation was kept, but a fresh run may give "
+            "other numbers",
+        )
         for keys, outcome in outcomes
         if keys
     ]

@@ -6,14 +6,11 @@ push is corrected by a Gauss-Newton step of the other parameters, as for a profi
 
 from collections.abc import Generator
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from calibrate.analysis.diagnostics.probing import Probe
 from calibrate.arrays import Floats
-from calibrate.experiment.execution.runner import Job
 from calibrate.search.interface import Evaluate
 from calibrate.search.least_squares import slopes
 
@@ -23,12 +20,6 @@ _CORRECTIONS = 2
 _SLOPE_STEP, _FIRST_PUSH, _SHORTEST_PUSH = 0.04, 0.05, 0.002
 
 _Push = Generator[Floats, Floats | None, None]
-
-
-def ridge_job(probe: Probe, limit: float) -> Job:
-    budget = 1 + 2 * len(probe.centre) * (1 + ROUNDS)
-    search = partial(follow_ridges, probe.centre, limit)
-    return probe.job("ridges", search, budget, np.append(probe.centre, [limit, ROUNDS]))
 
 
 def follow_ridges(centre: Floats, limit: float, evaluate: Evaluate) -> None:

@@ -1,0 +1,210 @@
+"""The loss as a function of observations: which of them it needs, and what they add up to."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from calibrate.arrays import Flags, Floats, Integers
+from calibrate.loss.comparison import Comparison, MeanComparison, observable_scales, term_of
+from calibrate.loss.density import Density
+from calibrate.loss.means import means_of
+from calibrate.loss.score import ABANDONED, OK, Cell, Score
+from calibrate.loss.targets import Target
+from calibrate.loss.weights import ERRORS, TERMS
+from calibrate.simulation.plan import Observation, Visit
+from calibrate.tree.quantities import HEIGHT
+
+
+class _Cohort(NamedTuple):
+    """Names the targets that one visit answers: an individual's of one age, or of one height."""
+
+    individual: str
+    age: int | None
+    height_m: float
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Each cohort's comparison and the places of its residuals, and what each residual is of."""
+
+    comparisons: Mapping[_Cohort, Comparison | MeanComparison]
+    rows: Mapping[_Cohort, Integers]
+    names: Sequence[str]
+    term: Integers
+    owner: Integers
+
+
+class Loss:
+    """Targets, arranged for scoring. It grows nothing.
+
+    With `individuals`, each named tree or stand is compared with a simulated tree of its own.
+    `solved_sites` is how many heights are spent on sites. Residuals are sorted by what they are of,
+    so that not even rounding depends on the order of a table's rows, unless `in_table_order`.
+    """
+
+    def __init__(
+        self,
+        targets: Sequence[Target],
+        density: Density,
+        *,
+        individuals: bool = False,
+        solved_sites: int = 0,
+        in_table_order: bool = False,
+    ) -> None:
+        self._targets, self._solved_sites = targets, solved_sites
+        cohorts: dict[_Cohort, dict[int, Target]] = defaultdict(dict)
+        named: dict[str, list[Target]] = defaultdict(list)
+        for number, target in enumerate(targets):
+            individual = target.individual if individuals else ""
+            height_m = target.values[HEIGHT] if target.age is None else 0.0
+            cohorts[_Cohort(individual, target.age, height_m)][number] = target
+            named[individual].append(target)
+        self.individuals = tuple(named)
+
+        self.cells: list[Cell] = []
+        self._cells_of: dict[_Cohort, slice] = {}
+        means = dict(zip(cohorts, means_of([[*c.values()] for c in cohorts.values()]), strict=True))
+        for cohort, members in cohorts.items():
+            if cohort.age is None:  # Its height only says when to compare.
+                means[cohort] = [mean for mean in means[cohort] if mean.name != HEIGHT]
+            first = len(self.cells)
+            self.cells += [Cell(*cohort[:2], m.name, list(members), m) for m in means[cohort]]
+            self._cells_of[cohort] = slice(first, len(self.cells))
+
+        scales = {individual: observable_scales(own) for individual, own in named.items()}
+        count = max(len(self.cells) - solved_sites, 1)
+        by_tree = {c: Comparison(own, density, scales[c.individual]) for c, own in cohorts.items()}
+        by_mean = {c: MeanComparison(means[c], min(own), count) for c, own in cohorts.items()}
+        found = dict.fromkeys(term for each in by_tree.values() for term in each.term)
+        self.terms = tuple(term for term in dict.fromkeys([*TERMS, *found]) if term in found)
+        self._by_tree = self._lay_out(by_tree, in_table_order)
+        self._by_mean = self._lay_out(by_mean, in_table_order)
+
+    def _lay_out(
+        self, comparisons: Mapping[_Cohort, Comparison | MeanComparison], in_table_order: bool
+    ) -> _Layout:
+        cohorts = [cohort for cohort, each in comparisons.items() for _ in each.names]
+        names = [name for each in comparisons.values() for name in each.names]
+        owner = np.concatenate([each.owner for each in comparisons.values()])
+        contents = [(sorted(t.values.items()), t.label if t.tree else "") for t in self._targets]
+
+        def content(row: int) -> tuple[Any, ...]:
+            individual, age, height_m = cohorts[row]
+            return individual, age or math.inf, height_m, names[row], contents[owner[row]]
+
+        order = sorted(range(len(names)), key=None if in_table_order else content)
+        ends = np.cumsum([len(each.names) for each in comparisons.values()])
+        rows = dict(zip(comparisons, np.split(np.argsort(order), ends[:-1]), strict=True))
+        names = [names[row] for row in order]
+        place_of = {name: self.terms.index(term_of(name)) for name in set(names)}
+        term = np.array([place_of[name] for name in names], dtype=np.int64)
+        return _Layout(comparisons, rows, names, term, owner[order])
+
+    def _layout(self, weights: Mapping[str, float]) -> _Layout:
+        return self._by_mean if ERRORS in weights else self._by_tree
+
+    def labels(self) -> dict[str, list[tuple[int, str]]]:
+        """For each array of a `Score`: the number of each entry's target, and its quantity."""
+        first = {t.individual: number for number, t in reversed(list(enumerate(self._targets)))}
+        return {
+            "residuals": list(zip(self._by_tree.owner.tolist(), self._by_tree.names, strict=True)),
+            "residuals of means": list(
+                zip(self._by_mean.owner.tolist(), self._by_mean.names, strict=True)
+            ),
+            "target_losses": [(number, "loss") for number in range(len(self._targets))],
+            "simulated": [(cell.targets[0], cell.name) for cell in self.cells],
+            "sites": [(first.get(name, 0), "site") for name in self.individuals],
+        }
+
+    def owners(self, weights: Mapping[str, float]) -> Integers:
+        """The number of the target that each residual belongs to."""
+        return self._layout(weights).owner
+
+    def counted(self, weights: Mapping[str, float]) -> Flags:
+        """Whether each residual has any weight."""
+        return self._term_weights(weights)[self._layout(weights).term] > 0
+
+    def measurement_count(self, weights: Mapping[str, float]) -> int:
+        """How many numbers a fit has to explain. Solving a site uses one up."""
+        spent = self._solved_sites * bool(weights.get("LH"))
+        return max(int(self.counted(weights).sum()) - spent, 1)
+
+    def of_no_tree(self, weights: Mapping[str, float]) -> float:
+        """The loss of an error of 100% in every measurement, which gives losses a scale."""
+        return math.fsum(
+            weights.get(term, 0.0) * residual**2
+            for each in self._layout(weights).comparisons.values()
+            for term, residual in zip(each.term, each.of_no_tree.tolist(), strict=True)
+        )
+
+    def required(self, weights: Mapping[str, float]) -> set[str]:
+        """The quantities without which there is no loss."""
+        return {name for name in set(self._layout(weights).names) if weights.get(term_of(name))}
+
+    def visits(
+        self, weights: Mapping[str, float], only: Collection[int] | None = None
+    ) -> dict[str, list[Visit]]:
+        """What to observe on each individual, to score `only` the targets of those numbers."""
+        visits: dict[str, list[Visit]] = defaultdict(list)
+        for cohort, comparison in self._layout(weights).comparisons.items():
+            if only is None or any(owner in only for owner in comparison.owner.tolist()):
+                recorded = [cell.name for cell in self.cells[self._cells_of[cohort]]]
+                names = tuple(dict.fromkeys([*comparison.quantities, *recorded]))
+                visits[cohort.individual].append(Visit(*cohort[1:], names, comparison.needs_tree))
+        return dict(sorted(visits.items()))
+
+    def score(
+        self,
+        observations: Iterable[Observation],
+        weights: Mapping[str, float],
+        *,
+        only: Collection[int] | None = None,
+        cutoff: float = math.inf,
+        seeds: int = 1,
+    ) -> Score:
+        """Score the observations of `visits`, averaging the residuals of so many `seeds`.
+
+        Once the loss is past `cutoff` no more are read, so their trees need not be grown.
+        """
+        layout, term_weights = self._layout(weights), self._term_weights(weights)
+        counted = np.ones(len(layout.term)) if only is None else np.isin(layout.owner, [*only])
+        factors = np.sqrt(term_weights)[layout.term] * counted
+        unweighted = [term for term in self.terms if not weights.get(term)]
+        residuals, simulated = np.zeros(len(layout.term)), np.zeros(len(self.cells))
+        is_seen = np.zeros(len(self.cells), dtype=bool)
+        so_far, left, status = 0.0, int(counted.sum()), OK
+        for each in observations:
+            assert each.visit is not None
+            cohort = _Cohort(each.unit, each.visit.age, each.visit.height_m)
+            comparison, rows = layout.comparisons[cohort], layout.rows[cohort]
+            if each.shortfall is None:
+                own = comparison.residuals(each.values, each.tree, unweighted)
+            else:  # Worse than having no tree at all, and the more so the further it fell short.
+                own = comparison.of_no_tree * math.sqrt(1 + each.shortfall)
+            residuals[rows] += own / seeds
+            cells = self._cells_of[cohort]
+            simulated[cells] += [each.values.get(c.name, np.nan) / seeds for c in self.cells[cells]]
+            is_seen[cells] = True
+            # The terms only grow with further targets, but an average over seeds could fall.
+            so_far += float(np.square(own * factors[rows]).sum())
+            left -= int(counted[rows].sum())
+            if seeds == 1 and left and so_far > cutoff * (1 + 1e-9) and each.shortfall is None:
+                status = ABANDONED
+                break
+        terms = np.bincount(layout.term, residuals**2 * counted, len(self.terms))
+        weighted = residuals * factors
+        return Score(
+            math.fsum(terms * term_weights),
+            tuple(terms.tolist()),
+            status,
+            residuals=weighted,
+            target_losses=np.bincount(layout.owner, weighted**2, len(self._targets)).astype(float),
+            simulated=np.where(is_seen, simulated, np.nan),
+        )
+
+    def _term_weights(self, weights: Mapping[str, float]) -> Floats:
+        return np.array([weights.get(term, 0.0) for term in self.terms])

@@ -1,0 +1,148 @@
+"""`observe`: the one way in which a tree is grown for a result."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from calibrate.errors import InputError, raise_outside_cause
+from calibrate.formats.parameter_sets import ParameterSet
+from calibrate.models.protocol import GrowthEnded, Model, Stage
+from calibrate.notes import Note
+from calibrate.simulation.measuring import MeasuredStage
+from calibrate.simulation.plan import OFF_HEIGHT, STUNTED, Observation, Plan, Unit, Visit
+from calibrate.simulation.site import (
+    HEIGHT_MISSED_SHARE,
+    Site,
+    Trial,
+    first_guess,
+    height_miss,
+    solve,
+)
+from calibrate.tree.quantities import HEIGHT
+
+_STALLED_YEARS = 10
+
+
+def observe(
+    model: Model, parameters: Mapping[str, ParameterSet], plan: Plan
+) -> Iterator[Observation]:
+    """Grow each unit from its own complete set, and yield what each of its visits finds.
+
+    A unit's observations depend on nothing but its own inputs. Trees grow only as far as the
+    observations are read, so a reader abandons a hopeless one by reading no more.
+    """
+    for unit in plan.units:
+        for offset in range(plan.seeds):
+            own = parameters[unit.name]
+            own = replace(own, seed=own.seed + offset) if offset else own
+            if plan.site and unit.heights_m:
+                yield from _on_its_site(model, own, unit, plan, plan.site)
+            else:
+                yield from _grow(model, own, unit, plan)
+
+
+def _on_its_site(
+    model: Model, parameters: ParameterSet, unit: Unit, plan: Plan, site: Site
+) -> Iterator[Observation]:
+    grown: dict[float, list[Observation]] = {}
+    heights_m: dict[float, dict[int, float]] = {}
+    of_height = [Visit(age, quantities=(HEIGHT,)) for age in unit.heights_m]
+    both = replace(unit, visits=list(dict.fromkeys([*unit.visits, *of_height])))
+    strict = replace(plan, required={*plan.required, HEIGHT})
+
+    def sapling(value: float, ages: tuple[int, int]) -> dict[int, float]:
+        found: dict[int, float] = {}
+        young = Unit(unit.name, [Visit(age, quantities=(HEIGHT,)) for age in ages])
+        try:
+            for each in _grow(model, site.placed(parameters, value), young, strict):
+                if each.values:
+                    found[each.age] = each.values[HEIGHT]
+        except Exception as error:  # A model owes nothing at ages that nobody measured.
+            raise_outside_cause(error)
+        return found
+
+    def trial(value: float) -> Trial:
+        found = list(_grow(model, site.placed(parameters, value), both, strict))
+        heights = [each for each in found if each.visit in of_height]
+        grown[value] = [each for each in found if each.visit in unit.visits]
+        if note := heights[-1].note:
+            return Trial(math.inf if note.code == "oversize" else -math.inf, heights[-1].age)
+        heights_m[value] = {each.age: each.values[HEIGHT] for each in heights}
+        return Trial(height_miss(unit.heights_m, heights_m[value]), heights[-1].age)
+
+    first = unit.likely_site
+    best = solve(
+        site, first_guess(site, unit.heights_m, sapling) if first is None else first, trial
+    )
+    off = _off_height(unit, heights_m[best]) if best in heights_m else None
+    return (each._replace(site=best, note=each.note or off) for each in grown[best])
+
+
+def _off_height(unit: Unit, grown_m: Mapping[int, float]) -> Note | None:
+    if abs(height_miss(unit.heights_m, grown_m)) <= HEIGHT_MISSED_SHARE:
+        return None
+    age = max(unit.heights_m)
+    return Note(
+        OFF_HEIGHT,
+        f"no site brings stand {unit.name} to its height of {unit.heights_m[age]:.3g} m, and its "
+        f"tree is {grown_m[age]:.3g} m",
+    )
+
+
+def _grow(model: Model, parameters: ParameterSet, unit: Unit, plan: Plan) -> Iterator[Observation]:
+    """Yield each visit as the tree gets to it, then those that it never did, then its years."""
+    by_age: dict[int, list[Visit]] = {}
+    for visit in unit.visits:
+        if visit.age is not None:
+            by_age.setdefault(visit.age, []).append(visit)
+    by_height = sorted((v for v in unit.visits if v.age is None), key=lambda v: -v.height_m)
+    is_followed = unit.followed_to is not None
+    years = max([*by_age, plan.oldest_age if by_height else 0, unit.followed_to or 0])
+    stage, tallest_m, taller_at, ending = Stage(age=0), 0.0, 0, None
+    followed: list[Observation] = []
+    try:
+        for stage in model.grow(parameters, years):
+            age, due = stage.age, by_age.pop(stage.age, [])
+            if due or by_height or is_followed:
+                measured = MeasuredStage(stage, plan.specific_needle_area)
+            if by_height:
+                height_m = measured.value(HEIGHT)
+                # This year is the nearest if the next, at the same pace, would be further off.
+                reach_m = height_m + max(height_m - tallest_m, 0) / 2 * (tallest_m > 0)
+                while age and by_height and by_height[-1].height_m <= reach_m:
+                    due.append(by_height.pop())
+                if height_m > tallest_m:
+                    tallest_m, taller_at = height_m, age
+            for visit in due:
+                yield _visited(unit, visit, age, measured, plan)
+            if is_followed:
+                values = {name: measured.value_if_given(name) for name in unit.yearly if age}
+                year = Observation(unit.name, None, age, values, history=dict(stage.history))
+                followed.append(year._replace(acted={r: int(n) for r, n in stage.acted.items()}))
+            is_done = not by_age and age >= (unit.followed_to or 0)
+            if is_done and (not by_height or age - taller_at >= _STALLED_YEARS):
+                break
+        if by_age:
+            raise InputError(f"the model gave no stage at age {min(by_age)}")
+        if by_height:
+            ending = Note(STUNTED, f"only {tallest_m:.2f} m tall at age {stage.age}")
+    except GrowthEnded as error:
+        ending = Note(error.status, str(error), f"after year {stage.age}")
+        if is_followed and stage.tree:  # It is part-way through the fatal year; grow it again.
+            lived = stage.age
+            stage = next(each for each in model.grow(parameters, years) if each.age == lived)
+    for visit in [*(each for visits in by_age.values() for each in visits), *by_height]:
+        reached = stage.age / visit.age if visit.age else tallest_m / (visit.height_m or 1.0)
+        yield Observation(unit.name, visit, stage.age, shortfall=1 - min(reached, 1), note=ending)
+    if is_followed:
+        *earlier, last = followed or [Observation(unit.name, None, 0)]
+        yield from earlier
+        yield last._replace(tree=stage.tree() if stage.tree else None, note=ending)
+
+
+def _visited(unit: Unit, visit: Visit, age: int, stage: MeasuredStage, plan: Plan) -> Observation:
+    values = {
+        name: stage.value(name) if name in plan.required else stage.value_if_given(name)
+        for name in visit.quantities
+    }
+    return Observation(unit.name, visit, age, values, stage.tree if visit.keeps_tree else None)

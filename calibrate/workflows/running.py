@@ -1,0 +1,82 @@
+"""A run from its experiment file to its ranking, its best sets and its report."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+from calibrate.analysis.fit.best import best_fit, chosen_fit
+from calibrate.analysis.fit.draws import DEFAULT_DRAWS, cost_of_draws, draws_file, saved_draws
+from calibrate.analysis.results import Results, gather_results
+from calibrate.atomic import remove_outdated
+from calibrate.experiment.execution.calibration import calibrate
+from calibrate.experiment.execution.repeatability import verify_own_code
+from calibrate.experiment.execution.tasks import evaluation_task
+from calibrate.experiment.planning import plan_study
+from calibrate.experiment.run_folder.folder import starting
+from calibrate.experiment.run_folder.run import Run
+from calibrate.formats.tables import write_table
+from calibrate.loss.score import OK
+from calibrate.outputs import RANKING
+from calibrate.report.result_tables import write_result_tables
+from calibrate.workers import Pool, open_workers
+from calibrate.workflows.best_files import write_best_sets
+from calibrate.workflows.estimating import has_estimates, parameter_estimates
+from calibrate.workflows.refitting import draw
+
+# Draws are made unasked only if they add no more than this share to the cost of the searches.
+_DRAWS_SHARE = 0.25
+
+
+def run_experiment(
+    experiment: Path,
+    out: Path,
+    *,
+    jobs: int | None,
+    scheduler: str | None,
+    progress: bool,
+    report: bool,
+) -> Results:
+    plan = plan_study(experiment)
+    with (
+        open_workers(jobs, scheduler) as workers,
+        starting(plan, experiment, out, partial(verify_own_code, workers)) as run,
+    ):
+        with workers.pool(evaluation_task(run.study)) as pool:
+            calibrate(run, pool, progress=progress)
+            results = _conclude(run, pool)
+            if report and run.study.stands:
+                _draw_if_cheap(run, pool, results.ranking, progress)
+        if report:
+            from calibrate.workflows.reporting import write_report  # Figures are slow to load.
+
+            write_report(run, results)
+        else:
+            write_result_tables(results, run.folder)
+    return results
+
+
+def _conclude(run: Run, pool: Pool) -> Results:
+    """Gather the results, and write the best sets and the ranking."""
+    results, files = gather_results([run]), []
+    for rules, weights in results.ranking[["rules", "weights"]].to_numpy():
+        fit = best_fit(run, rules, weights)
+        assert fit is not None
+        files.append(write_best_sets(run, fit))
+        if saved_draws(run, fit) is None:  # Any that are there belong to a superseded fit.
+            remove_outdated(draws_file(run, rules, weights))
+    results = replace(results, ranking=results.ranking.assign(best_file=files))
+    write_table(results.ranking, run.folder / RANKING)
+    if has_estimates(run):
+        return replace(results, estimates=parameter_estimates(run, pool))
+    return results
+
+
+def _draw_if_cheap(run: Run, pool: Pool, ranking: pd.DataFrame, progress: bool) -> None:
+    """Give the report of a long run of stands its winner's intervals and bands."""
+    fit = chosen_fit(run, ranking, None, None)
+    searched = ranking["evaluations"].sum() * max(len(run.study.folds), 1)
+    is_cheap = cost_of_draws(fit, DEFAULT_DRAWS) <= _DRAWS_SHARE * searched
+    if is_cheap and fit.evaluation.score.status == OK:
+        draw(run, pool, fit, None, progress=progress)
