@@ -11,7 +11,8 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 CLAIMS = {
     "1-from-felled-trees": "assert 'had not converged' in results.verdicts['errors']",
     "2-from-a-scan": "assert abs(measured.loc['height_m'].astype(float).diff().iloc[-1]) < 0.2",
-    "3-explore-a-parameter-set": "assert np.ptp(np.log(last_years['lambda times p2'])) < 0.2",
+    "3-explore-a-parameter-set": "assert np.ptp(np.log(last_years['lambda times p2'])) < 0.2\n"
+    "assert ranges.low.iloc[0] < 0.58 < ranges.high.iloc[0] < 0.66",
 }
 
 

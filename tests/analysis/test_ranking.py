@@ -45,7 +45,7 @@ def test_the_interval_covers_the_best_fit_though_some_searches_are_stuck(stuck_s
         stuck = (random.random((3, 3)) < stuck_share) * random.uniform(0.3, 1, (3, 3))
         low, high = of_searches(truth * np.exp(stuck + random.exponential(0.03, (3, 3)))).interval()
         covered += list((low <= truth[:, 0]) & (truth[:, 0] <= high))
-    assert np.mean(covered) >= 0.93
+    assert 0.93 <= np.mean(covered) <= 0.975
 
 
 @pytest.mark.parametrize(("count", "repeats"), [(2, 2), (2, 3), (2, 10), (9, 3)])
@@ -67,7 +67,7 @@ def test_the_luck_of_the_sample_seldom_rules_out_an_equal_and_is_covered(stands)
         kept.append(evidence.among_best().all())
         low, high = evidence.interval()
         covered += list((low <= 1.25) & (high >= 1.25))
-    assert np.mean(kept) >= 0.93 and np.mean(covered) >= 0.9
+    assert np.mean(kept) >= 0.93 and 0.9 <= np.mean(covered) <= 0.975
 
 
 def test_pairing_shows_a_gap_that_the_intervals_hide():
@@ -132,7 +132,7 @@ def test_usefulness_intervals_cover_as_claimed():
         evidence = of_units(misses)
         found = usefulness.worth_of(contrast, evidence.loss, evidence)
         covered.append(found["low"] <= worth <= found["high"])
-    assert np.mean(covered) >= 0.92 and found["high"] - found["low"] < 100
+    assert 0.92 <= np.mean(covered) <= 0.975 and found["high"] - found["low"] < 100
 
 
 def test_usefulness_is_the_papers_definition():
