@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -117,7 +118,9 @@ def table_targets(
         for name in placed:
             if name in known and not position:
                 raise InputError(f"{label}: {name} has no position; give one in a column position")
-        values |= {n + position: float(known[n]) for n in (*placed, *observables) if n in known}
+        counted = re.sub(r"[.,]0*]$", "]", position)  # A program may save whorl 2 as 2.0.
+        values |= {name + counted: float(known[name]) for name in placed if name in known}
+        values |= {name + position: float(known[name]) for name in observables if name in known}
         if age == BY_HEIGHT:
             usable, whole = "height_m" in values and len(values) > 1, None
         else:

@@ -12,6 +12,7 @@ import pytest
 import calibrate
 from calibrate import InputError, InputWarning
 from calibrate.experiment.execution import tasks
+from calibrate.experiment.run_folder.folder import reading
 from calibrate.models.registry import find_model
 from calibrate.workers import watch
 
@@ -74,6 +75,9 @@ def test_a_crash_costs_one_evaluation_as_an_exception_does(
     monkeypatch.setenv(tasks.SINGLE_PROCESS, "1")
     run(unruly("assert rate != 0.9"), tmp_path / "raised", jobs=1)
     assert stored(tmp_path / "crashed") == stored(tmp_path / "raised")
+    for name, kind in (("crashed", "crash"), ("raised", "error")):
+        with reading(tmp_path / name) as opened:
+            assert opened.store.kinds_of_failure() == {kind: 1}
 
 
 @pytest.mark.slow
