@@ -58,6 +58,21 @@ class Study:
 
     @cached_property
     def loss(self) -> Loss:
+        return self._loss_of(None)
+
+    def loss_seeing(self, only: frozenset[int] | None) -> Loss:
+        """The loss of a fit to some targets, in which not even the others' spreads play a part."""
+        if only is None or self.predates_format_3:
+            return self.loss
+        if only not in self._losses:
+            self._losses[only] = self._loss_of(only)
+        return self._losses[only]
+
+    @cached_property
+    def _losses(self) -> dict[frozenset[int], Loss]:
+        return {}
+
+    def _loss_of(self, seen: frozenset[int] | None) -> Loss:
         loss, parameters = self.settings.loss, self.settings.parameters
         return Loss(
             self.targets,
@@ -65,6 +80,7 @@ class Study:
             individuals=bool(self.stands or parameters.per_tree or parameters.trees),
             solved_sites=len(self.stands) if self.site else 0,
             in_table_order=self.predates_format_3,
+            seen=seen,
         )
 
     @cached_property

@@ -42,9 +42,13 @@ class Mean(NamedTuple):
         pull every fit low. The variance is therefore that of a size between the two values,
         for as far as the stand's true mean may lie from the sample's: two standard errors.
         """
-        widest = 1 + 2 * self.error / self.size
-        ratio = simulated / self.size if self.size == self.value else 1.0
-        return (simulated - self.value) / self.error / min(max(ratio, 1 / widest), widest) ** 0.5
+        widest = self.widest_ratio
+        ratio = min(max(simulated / self.size, 1 / widest), widest)
+        return (simulated - self.value) / self.error / ratio**0.5
+
+    @property
+    def widest_ratio(self) -> float:
+        return 1 + 2 * self.error / self.size if self.size == self.value else 1.0
 
 
 def sample_of(targets: Sequence[Target], name: str) -> Sample:

@@ -11,7 +11,7 @@ import numpy as np
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.loss.comparison import Comparison, MeanComparison, observable_scales, term_of
 from calibrate.loss.density import Density
-from calibrate.loss.means import means_of
+from calibrate.loss.means import Mean, means_of
 from calibrate.loss.score import ABANDONED, OK, Cell, Score
 from calibrate.loss.targets import Target
 from calibrate.loss.weights import ERRORS, TERMS
@@ -38,12 +38,17 @@ class _Layout:
     owner: Integers
 
 
+def _means_by_cohort(cohorts: Mapping[_Cohort, Mapping[int, Target]]) -> dict[_Cohort, list[Mean]]:
+    return dict(zip(cohorts, means_of([[*own.values()] for own in cohorts.values()]), strict=True))
+
+
 class Loss:
     """Targets, arranged for scoring. It grows nothing.
 
     With `individuals`, each named tree or stand is compared with a simulated tree of its own.
     `solved_sites` is how many heights are spent on sites. Residuals are sorted by what they are of,
     so that not even rounding depends on the order of a table's rows, unless `in_table_order`.
+    The errors and scales of the targets numbered in `seen` owe nothing to the other targets.
     """
 
     def __init__(
@@ -54,6 +59,7 @@ class Loss:
         individuals: bool = False,
         solved_sites: int = 0,
         in_table_order: bool = False,
+        seen: Collection[int] | None = None,
     ) -> None:
         self._targets, self._solved_sites = targets, solved_sites
         cohorts: dict[_Cohort, dict[int, Target]] = defaultdict(dict)
@@ -67,7 +73,13 @@ class Loss:
 
         self.cells: list[Cell] = []
         self._cells_of: dict[_Cohort, slice] = {}
-        means = dict(zip(cohorts, means_of([[*c.values()] for c in cohorts.values()]), strict=True))
+        means = _means_by_cohort(cohorts)
+        scales = {individual: observable_scales(own) for individual, own in named.items()}
+        if seen is not None:
+            means |= _means_by_cohort({c: own for c, own in cohorts.items() if min(own) in seen})
+            kept = {id(targets[number]) for number in seen}
+            for individual, own in named.items():
+                scales[individual] |= observable_scales([t for t in own if id(t) in kept])
         for cohort, members in cohorts.items():
             if cohort.age is None:  # Its height only says when to compare.
                 means[cohort] = [mean for mean in means[cohort] if mean.name != HEIGHT]
@@ -75,7 +87,6 @@ class Loss:
             self.cells += [Cell(*cohort[:2], m.name, list(members), m) for m in means[cohort]]
             self._cells_of[cohort] = slice(first, len(self.cells))
 
-        scales = {individual: observable_scales(own) for individual, own in named.items()}
         count = max(len(self.cells) - solved_sites, 1)
         by_tree = {c: Comparison(own, density, scales[c.individual]) for c, own in cohorts.items()}
         by_mean = {c: MeanComparison(means[c], min(own), count) for c, own in cohorts.items()}

@@ -48,7 +48,7 @@ def score_sets(study: Study, sets: Mapping[str, ParameterSet], request: Request)
     model, plan = study.model, plan_for(study, request)
     complete = {unit.name: model.complete(sets[unit.name]) for unit in plan.units}
     seen: list[Observation] = []
-    score = study.loss.score(
+    score = (study.loss if request.is_held_out else study.loss_seeing(request.only)).score(
         _kept_in(seen, observe(model, complete, plan)),
         request.weights,
         only=request.only,
