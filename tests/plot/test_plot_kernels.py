@@ -12,7 +12,7 @@ from calibrate.scan.geometry.grid import build_grid
 from calibrate.scan.geometry.neighbours import local_shapes, nearest_rows
 from calibrate.scan.plot import crowns, terrain
 from calibrate.scan.plot.outline import outline_of, stand_area_m2
-from calibrate.scan.plot.stems import Stem
+from calibrate.scan.plot.stems import PlotStem
 from calibrate.scan.plot.tubes import RADIUS, follow_tube
 from calibrate.scan.plot.voxels import thin
 
@@ -97,7 +97,7 @@ def test_crowns_go_to_the_stem_that_dijkstra_finds_cheapest():
     centres = np.random.default_rng(0).random((2000, 3))
     graph = crowns.link_voxels(centres, 0.05)
     starts = [3, 40, 700]
-    stems = [Stem(centres[i], 0.1, 0.0, np.array([i]), 9.0) for i in starts]
+    stems = [PlotStem(centres[i], 0.1, 0.0, np.array([i]), 9.0) for i in starts]
     shares = crowns.share_crowns(centres, np.full(2000, 9.0), graph, stems, 0.05)
     links = np.column_stack([np.repeat(np.arange(2000), np.diff(graph.first)), graph.other])
     here, there = np.unique(links[~np.isin(links[:, 1], starts)], axis=0).T

@@ -25,7 +25,7 @@ from calibrate.scan.geometry.graphs import (
 )
 from calibrate.scan.geometry.neighbours import nearest_rows
 from calibrate.scan.geometry.vectors import minus, norm, row
-from calibrate.scan.plot.stems import Stem
+from calibrate.scan.plot.stems import PlotStem
 
 _LINKS = 8  # to the nearest voxels, and again on each of the grids
 _BRIDGE_CELLS = (4, 12)  # in voxels: the grids on which separate groups look for each other
@@ -58,7 +58,7 @@ def link_voxels(centres: Floats, side_m: float) -> Graph:
 
 
 def share_crowns(
-    centres: Floats, height_m: Floats, graph: Graph, stems: Sequence[Stem], side_m: float
+    centres: Floats, height_m: Floats, graph: Graph, stems: Sequence[PlotStem], side_m: float
 ) -> Shares:
     shares = Shares(np.zeros(len(centres), np.int32), np.full(len(centres), -1, np.int32))
     cost = np.where(height_m < _ROOTED * side_m, 0.0, np.inf)

@@ -1,7 +1,7 @@
 """What being part of a plot can do to a tree's measurements."""
 
 from calibrate.notes import Note
-from calibrate.scan.plot.stems import Stem
+from calibrate.scan.plot.stems import PlotStem
 from calibrate.scan.spoils import CROWN, EVERYTHING, THICKNESS, TOP
 
 # In plots of known truth, nearly every tree that was shared out badly had more contact than this.
@@ -17,7 +17,7 @@ def cut_by_edge(is_topped: bool) -> Note:
     return Note(CUT_BY_EDGE, sentence, spoils=(*TOP, *CROWN) if is_topped else CROWN)
 
 
-def of_sharing(stem: Stem, contact_share: float) -> list[Note]:
+def of_sharing(stem: PlotStem, contact_share: float) -> list[Note]:
     doubts = []
     if not stem.evidence:
         message = "its stem was not seen clearly, so it may be a shrub"

@@ -5,7 +5,7 @@ import numpy as np
 from calibrate.arrays import Floats
 from calibrate.scan.geometry.graphs import path_back
 from calibrate.scan.plot.crowns import Shares
-from calibrate.scan.plot.stems import Stem
+from calibrate.scan.plot.stems import PlotStem
 
 # These are shares of the plant's height.
 _TOP = 0.2  # the part that must be narrow
@@ -24,10 +24,10 @@ def find_hidden_stems(
     centres: Floats,
     height_m: Floats,
     shares: Shares,
-    stems: list[Stem],
+    stems: list[PlotStem],
     least_height_m: float,
     side_m: float,
-) -> list[Stem]:
+) -> list[PlotStem]:
     """Look among what was left as undergrowth. The path from ground to top stands for the stem."""
     left = np.flatnonzero((shares.tree == 0) & (shares.previous >= 0))
     high = left[height_m[left] > (1 - _TOP) * least_height_m]
@@ -50,7 +50,7 @@ def find_hidden_stems(
             foot = np.median(centres[lowest], axis=0) - (0, 0, np.median(height_m[lowest]))
             if _apart_m(feet, foot).min() > _ONE_PLANT * side_m / 2:
                 butt = under[_apart_m(centres[under], foot) < _BUTT_RADIUS * side_m]
-                found.append(Stem(foot, side_m, tall_m, np.union1d(path, butt), 0.0))
+                found.append(PlotStem(foot, side_m, tall_m, np.union1d(path, butt), 0.0))
                 feet = np.vstack([feet, foot[:2]])
     return found
 

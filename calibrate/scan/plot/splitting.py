@@ -7,7 +7,7 @@ import numpy as np
 from calibrate.arrays import Flags, Floats, Integers
 from calibrate.scan.plot.crowns import contact_counts, link_voxels, share_crowns
 from calibrate.scan.plot.hidden_stems import find_hidden_stems
-from calibrate.scan.plot.stems import Stem, find_stems
+from calibrate.scan.plot.stems import PlotStem, find_stems
 from calibrate.scan.plot.terrain import Terrain, terrain_through
 from calibrate.scan.plot.voxels import Voxels
 from calibrate.tree.measurements import BREAST_HEIGHT_M
@@ -21,7 +21,7 @@ _TOP_QUANTILE = 0.998  # of the voxels' heights; it passes over birds and stray 
 
 class Split(NamedTuple):
     tree: Integers  # of each voxel, from 1 in the order of the stems; 0 for none
-    stems: list[Stem]  # from west to east
+    stems: list[PlotStem]  # from west to east
     contact_share: Floats  # of each tree's voxels, those that touch another tree
     unclaimed_share: float  # of the canopy, what is joined to no stem
 
@@ -68,7 +68,7 @@ def split_voxels(voxels: Voxels, terrain: Terrain) -> Split | None:
     return Split(tree, stems, contact_share, float((claimed[height_m >= least_m] == 0).mean()))
 
 
-def _claim_feet(voxels: Voxels, is_ground: Flags, stems: list[Stem], tree: Integers) -> None:
+def _claim_feet(voxels: Voxels, is_ground: Flags, stems: list[PlotStem], tree: Integers) -> None:
     ground = np.flatnonzero(is_ground)
     slabs = np.round(voxels.centres[ground, 0]).astype(np.int64)
     by_slab = np.argsort(slabs, kind="stable")

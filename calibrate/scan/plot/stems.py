@@ -43,7 +43,7 @@ _AMPLE_EVIDENCE = 30.0  # A stem with this much is not followed again, and its r
 _LEAST_EVIDENCE = 7.0  # 1.2 m of free stem have this much, and so have 4 m among dense branches.
 
 
-class Stem(NamedTuple):
+class PlotStem(NamedTuple):
     foot: Floats
     radius_m: float
     top_m: float  # how high above its foot it could be followed
@@ -57,7 +57,7 @@ class Stem(NamedTuple):
 
 def find_stems(
     centres: Floats, weights: Floats, height_m: Floats, terrain: Terrain, side_m: float
-) -> list[Stem]:
+) -> list[PlotStem]:
     """`centres` are the voxels that are not ground, and `height_m` their heights above it."""
     free = np.ones(len(centres), bool)
     stems = []
@@ -73,7 +73,7 @@ def find_stems(
 
 def _candidates(
     centres: Floats, weights: Floats, height_m: Floats, terrain: Terrain, side_m: float
-) -> Iterator[Stem]:
+) -> Iterator[PlotStem]:
     guesses = _guesses(centres, weights, height_m, side_m)
     if not guesses:
         return
@@ -129,7 +129,7 @@ def _worth(tubes: Floats, side_m: float) -> Floats:
 
 def _standing(
     grid: Grid, tubes: Floats, terrain: Terrain, side_m: float, found: Integers
-) -> Stem | None:
+) -> PlotStem | None:
     """Keep the trustworthy part of a chain and carry it down to the ground, if it is a stem."""
     if len(tubes) < 3 or np.log(tubes[:, CONTRAST] / _FOLIAGE_CONTRAST).sum() < _LEAST_EVIDENCE:
         return None
@@ -154,4 +154,4 @@ def _standing(
     voxels = np.unique(voxels_on(grid, tubes, side_m, found))
     if not len(voxels):
         return None
-    return Stem(foot[:3], radius_m, float(tubes[-1, 2] - foot[2]), voxels, evidence)
+    return PlotStem(foot[:3], radius_m, float(tubes[-1, 2] - foot[2]), voxels, evidence)
