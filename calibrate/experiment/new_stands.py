@@ -1,8 +1,11 @@
 """The stands that a user asks a fit about, and the sets that grow them."""
 
 import math
+import re
 import tempfile
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,12 +15,19 @@ from calibrate.errors import InputError, warn
 from calibrate.experiment import stand_setup
 from calibrate.experiment.space import Space
 from calibrate.experiment.study import Study
-from calibrate.formats.measurements import COLUMNS_NOT_READ, read_measurements
-from calibrate.formats.measurements.headers import readable
+from calibrate.experiment.whole_years import notes_on_rounding
+from calibrate.formats.measurements import (
+    COLUMNS_NOT_READ,
+    MeasurementTable,
+    hint_among_unread,
+    read_measurements,
+)
+from calibrate.formats.measurements.headers import COUNT, DBH, DBH_CLASS, GIRTH, readable
+from calibrate.formats.measurements.names import as_printed
 from calibrate.loss.score import Cell
-from calibrate.loss.stands import Stand, stand_means, stands_of
-from calibrate.loss.targets import Target, whole_age
-from calibrate.tree.quantities import in_tables, quantity_of
+from calibrate.loss.stands import Stand, measured_densities, stands_of
+from calibrate.loss.targets import Target, table_targets
+from calibrate.tree.quantities import HEIGHT, in_tables, quantity_of
 from calibrate.words import listed
 
 MOST_STANDS = 5000  # Each is grown for every draw, so these would take about an hour.
@@ -44,43 +54,81 @@ def read_new_stands(table: Path | pd.DataFrame) -> tuple[str, list[Target]]:
 
 
 def _read(path: Path, source: str) -> list[Target]:
-    ignored = dict.fromkeys(readable().keys() - {"age", "height_m"}, "")
-    try:
-        table = read_measurements(
-            path, columns=ignored | {"n": ""}, of_stands=True, needs_measurement=False
-        )
-    except InputError as error:
-        raise InputError(str(error).replace(str(path), source)) from None
-    frame, unread = table.frame, [n for n in table.notes if n.code == COLUMNS_NOT_READ]
-    if unread and (lacking := [name for name in ("stand", "height_m") if name not in frame]):
-        note = unread[0]._replace(about=source)
-        warn(f"{note}; rename any that holds {' or '.join(lacking)}, since the table has none")
+    table = _table(path, source)
+    frame = table.frame
     if "age" not in frame:
-        raise InputError(f"{source}: has no age column; it needs stand, age and density_per_ha")
-    targets = []
-    for row, cells in stand_setup.complete_rows(frame, source).to_dict("index").items():
-        known = {name: cell for name, cell in cells.items() if cell == cell and cell is not None}
-        label = f"{source}, row {row}"
-        if "age" not in known:
-            raise InputError(f"{label}: has no age; fill it in")
-        targets.append(
-            Target(
-                label=label,
-                age=whole_age(known["age"], label),
-                values={"height_m": known["height_m"]} if "height_m" in known else {},
-                stand=known.get("stand", f"row {row}"),
-                density_per_ha=known.get("density_per_ha"),
-            )
+        raise InputError(
+            f"{source}: has no age column; it needs stand, age and density_per_ha"
+            + _without_settings(hint_among_unread("age", table.unread))
         )
-    if (count := len({each.stand for each in targets})) > MOST_STANDS:
+    if frame["age"].isna().any():
+        raise InputError(f"{source}, row {frame['age'].isna().idxmax()}: has no age; fill it in")
+    if "stand" not in frame:
+        frame = frame.assign(stand=[f"row {row}" for row in frame.index])
+    if (count := frame["stand"].nunique()) > MOST_STANDS:
         raise InputError(f"{source}: has {count} stands, over the limit of {MOST_STANDS}; split it")
-    return stand_means(targets)
+    if table.unread and (lacking := [n for n in ("stand", HEIGHT) if n not in table.frame]):
+        unread = next(note for note in table.notes if note.code == COLUMNS_NOT_READ)
+        warn(
+            f"{source}: {unread.sentence}; rename any that holds {' or '.join(lacking)}, since "
+            "the table has none"
+        )
+    trees, _ = table_targets(frame, source, needs_measurement=False)
+    means, notes = stand_setup.means_of_stands(trees, "auto")
+    for note in [*notes, *notes_on_rounding(means)]:
+        if note.code != "ages-as-visits":  # That is what a table to predict is expected to hold.
+            warn(f"{source}: {_without_settings(note.sentence)}")
+    return [
+        replace(mean, values={n: value for n, value in mean.values.items() if n == HEIGHT})
+        for mean in means
+    ]
+
+
+def _table(path: Path, source: str) -> MeasurementTable:
+    """Diameters and counts can tell what a row stands for, but no fault in them is in the way."""
+
+    def read(ignored: Iterable[str]) -> MeasurementTable:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            columns = dict.fromkeys(ignored, "")
+            table = read_measurements(
+                path, columns=columns, of_stands=True, needs_measurement=False
+            )
+        said = [str(each.message).replace(str(path), source) for each in caught]
+        for note in table.notes:
+            is_plain = note.code in (COLUMNS_NOT_READ, "columns-read-as")
+            if not (is_plain or any(text.endswith(note.sentence) for text in said)):
+                said.append(f"{source}: {note.sentence}")
+        for text in said:
+            warn(_without_settings(text))
+        return table
+
+    unneeded = readable().keys() - {"age", HEIGHT}
+    with suppress(InputError):
+        return read(unneeded - {DBH, GIRTH, DBH_CLASS})
+    try:
+        return read({*unneeded, COUNT})
+    except InputError as error:
+        raise InputError(_without_settings(str(error).replace(str(path), source))) from None
+
+
+def _without_settings(message: str) -> str:
+    """The reader's advice may name a key of the experiment file, which predict does not read."""
+    has_key = re.search(r"\b(columns|units|where|missing|encoding|ages) = ", message)
+    return message + " (predict takes no such setting, so change the table itself)" * bool(has_key)
 
 
 def new_stands(fitted: Study, rules: str, targets: Sequence[Target], source: str) -> NewStands:
     space, settings = fitted.spaces[rules], fitted.settings
-    printed = {f"stand {name}": name for name in fitted.stands}  # as in the report
-    targets = [_renamed(t, printed[t.stand]) if t.stand in printed else t for t in targets]
+    # The report writes "stand" before a name.
+    printed = {as_printed(word + name): name for word in ("stand ", "") for name in fitted.stands}
+    targets = [
+        t if t.stand in fitted.stands else _renamed(t, printed.get(as_printed(t.stand), t.stand))
+        for t in targets
+    ]
+    if new := {target.stand for target in targets} - fitted.stands.keys():
+        for note in stand_setup.notes_on_names([*new, *fitted.stands]):
+            warn(note._replace(about=source))
     if settings.parameters.per_tree and (
         unknown := [t.stand for t in targets if t.stand not in fitted.loss.individuals]
     ):
@@ -126,7 +174,7 @@ def _continued(fitted: Stand, rows: Sequence[Target]) -> list[tuple[float, float
 
     Rows with a height of their own that depart at once are of another stand with the same name.
     """
-    given = sorted((float(row.age or 0), row.density_per_ha) for row in rows if row.density_per_ha)
+    given = measured_densities(rows)
     departures = [
         age
         for age, density in given

@@ -81,6 +81,7 @@ def with_targets(plan: Study, path: Path) -> Study:
         observables={o.name: o.unit for o in plan.model.observables if o.name not in built_in},
         specific_needle_area=settings.loss.specific_needle_area,
         of_stands=settings.stands is not None or ERRORS in settings.loss.weights,
+        ages=settings.stands.ages if settings.stands else "as-given",
     )
     targets, notes = without_ungiven(plan, loaded.targets)
     study = replace(plan, targets=tuple(targets), scan_quality=loaded.scan_quality)
@@ -89,9 +90,10 @@ def with_targets(plan: Study, path: Path) -> Study:
         with _inside(path, "stands"):
             means, understood = stand_setup.as_stands(targets, settings.stands)
             study = replace(study, targets=tuple(means))
-            stand_setup.check_stands(study.stands, settings.stands)
+            stand_setup.check_stands(study.stands, settings.stands, loaded.unread)
             first = next(iter(study.spaces.values()))
-            notes += understood + stand_setup.density_notes(first, study.model, study.stands)
+            notes += understood
+            notes += stand_setup.density_notes(first, study.model, study.stands, loaded.unread)
     elif any(entry.stand or entry.density_per_ha for entry in settings.targets):
         unused = "stand and density_per_ha have no effect on the trees without [stands]"
         notes.append(Note("stands-unused", unused))

@@ -13,13 +13,16 @@ from calibrate.loss.targets import BY_HEIGHT, Target
 
 def preview_targets(experiment: Path) -> pd.DataFrame:
     """A row for each target. Every note on them is given as a warning."""
-    with warnings.catch_warnings(record=True) as caught:
-        study = with_targets(plan_study(experiment), experiment)
-    # What is grave is both warned of and noted, once under the file's whole path.
-    noted = tuple(map(str, study.notes))
-    others = [text for each in caught if not (text := str(each.message)).endswith(noted)]
-    for message in [*others, *noted]:
-        warn(message)
+    noted: tuple[str, ...] = ()
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            study = with_targets(plan_study(experiment), experiment)
+        noted = tuple(map(str, study.notes))
+    finally:  # A warning may explain the error that followed it.
+        # What is grave is both warned of and noted, once under the file's whole path.
+        others = [text for each in caught if not (text := str(each.message)).endswith(noted)]
+        for message in [*others, *noted]:
+            warn(message)
     return pd.DataFrame(
         {"target": each.label, "age": each.age or BY_HEIGHT}
         | (_of_stand(each) if study.stands else {**each.values})
@@ -30,4 +33,6 @@ def preview_targets(experiment: Path) -> pd.DataFrame:
 
 def _of_stand(mean: Target) -> dict[str, Any]:
     trees = max(mean.counts.values(), default=1)
-    return {"trees": trees, "density_per_ha": mean.density_per_ha or float("nan"), **mean.measured}
+    density = {"density_per_ha": mean.density_per_ha or float("nan")}
+    thinning = {"thinned_to_per_ha": mean.thinned_to_per_ha} if mean.thinned_to_per_ha else {}
+    return {"trees": trees, **density, **mean.measured, **thinning}

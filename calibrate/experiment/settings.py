@@ -45,6 +45,8 @@ class TargetEntry(_Table):
     columns: dict[str, str] = {}
     where: dict[str, Any] = {}
     sheet: str | None = None
+    missing: Any = []  # a table's codes for a blank: a list, or a list for each column
+    encoding: str | None = None
     model: int | None = Field(default=None, ge=1)
     needles: Literal["auto", "yes", "no"] = "auto"
     orders: Literal["given", "longest-path"] | None = None
@@ -58,6 +60,28 @@ class TargetEntry(_Table):
         if age not in (None, BY_HEIGHT) and type(age) not in (int, float):
             raise ValueError(f'must be a number of years or "{BY_HEIGHT}", but is {age!r}')
         return age
+
+    @field_validator("missing")
+    @classmethod
+    def _check_missing(cls, missing: Any) -> Any:
+        def codes(given: Any) -> list[Any]:
+            given = given if isinstance(given, list) else [given]
+            if not all(type(code) in (int, float, str) for code in given):
+                raise ValueError("must be a list such as [-999, 999], or { dbh_cm = [0] }")
+            return given
+
+        if isinstance(missing, dict):
+            return {name: codes(own) for name, own in missing.items()}
+        return codes(missing)
+
+    @field_validator("encoding")
+    @classmethod
+    def _check_encoding(cls, encoding: str | None) -> str | None:
+        try:
+            b"text".decode(encoding or "ascii", "replace")
+        except (LookupError, ValueError):
+            raise ValueError(f"unknown code page '{encoding}'; name one such as cp1251") from None
+        return encoding
 
     @field_validator("units")
     @classmethod

@@ -1,7 +1,7 @@
 """Several ages in one stand: trees that were felled together, or a stand measured again?
 
 Felled trees often have their own ring counts. Read as visits, they would make a growth curve
-that runs from the suppressed trees to the dominant ones.
+that runs from the suppressed trees to the dominant ones. Each stand is judged by its own rows.
 """
 
 from collections import defaultdict
@@ -15,6 +15,9 @@ from calibrate.notes import Note
 from calibrate.words import listed
 
 _EVEN_AGED_SHARE = 0.8  # of the oldest tree's age; an even-aged stand's youngest is seldom below it
+_CLOSE_SHARE = 0.1  # of the age; visits are seldom nearer to each other
+_LEAP_FACTOR = 2.0  # times the mean yearly growth so far, which a closed stand does not reach
+_OFTEN_SHARE = 1 / 3  # of the steps from age to age; one noisy visit in a long series is less
 
 
 def with_stand_ages(targets: Sequence[Target], choice: str) -> tuple[list[Target], list[Note]]:
@@ -23,61 +26,71 @@ def with_stand_ages(targets: Sequence[Target], choice: str) -> tuple[list[Target
     for target in targets:
         stands[target.stand].append(target)
     uneven = {name: own for name, own in stands.items() if len(_by_age(own)) > 1}
-    if choice != "mean":
-        uneven = {name: own for name, own in uneven.items() if not _was_measured_again(own)}
-    if choice == "as-given" or not uneven:
-        odd = [n for n, own in uneven.items() if _has_ring_counts(own)]
-        return list(targets), [
-            Note(
-                "ages-like-rings",
-                f"the ages of stand {listed(odd)} look like the ring counts of single trees, but "
-                "are taken as visits; give all trees of one visit the stand's age in that year",
-            )
-            for _ in odd[:1]
-        ]
-    if choice == "auto" and not any(map(_has_ring_counts, uneven.values())):
-        return list(targets), [
-            Note(
-                "ages-as-visits",
-                f"the several ages of stand {listed(uneven)} are taken as repeated measurements; "
-                'if they are of trees felled together, set ages = "mean" under [stands]',
-            )
-        ]
-    ages = {name: whole_age(fmean(t.age or 0 for t in own), name) for name, own in uneven.items()}
-    note = Note(
-        "ages-averaged",
-        f"the trees of stand {listed(ages)} differ in age, and are taken as felled together at "
-        "their mean age; if they were measured in different years, give each year's trees one "
-        'age, and set ages = "as-given" under [stands]',
-    )
-    aged = [replace(each, age=ages.get(each.stand, each.age)) for each in targets]
-    return aged, [note] * (choice == "auto")
+    doubtful = [name for name, own in uneven.items() if not _was_measured_again(own)]
+    like_rings = dict.fromkeys(name for name in doubtful if _has_ring_counts(uneven[name]))
+    notes = []
+    if choice == "as-given" and like_rings:
+        sentence = (
+            f"the ages of stand {listed(like_rings)} look like the ring counts of single trees, "
+            "but are taken as visits; give all trees of one visit the stand's age in that year"
+        )
+        notes.append(Note("ages-like-rings", sentence))
+    if choice == "auto" and like_rings:
+        sentence = (
+            f"the trees of stand {listed(like_rings)} differ in age, and are taken as felled "
+            "together at their mean age; if they were measured in different years, give each "
+            'year\'s trees one age, and set ages = "as-given" under [stands]'
+        )
+        notes.append(Note("ages-averaged", sentence))
+    if choice == "auto" and (visited := [name for name in doubtful if name not in like_rings]):
+        sentence = (
+            f"the several ages of stand {listed(visited)} are taken as repeated measurements; "
+            'if they are of trees felled together, set ages = "mean" under [stands]'
+        )
+        notes.append(Note("ages-as-visits", sentence))
+    felled = {"mean": [*uneven], "auto": [*like_rings]}.get(choice, [])
+    ages = {name: whole_age(fmean(t.years for t in uneven[name]), name) for name in felled}
+    aged = [
+        replace(t, age=ages[t.stand], exact_age=None) if t.stand in ages else t for t in targets
+    ]
+    return aged, notes
 
 
 def _by_age(trees: Sequence[Target]) -> list[list[Target]]:
     groups = defaultdict(list)
     for tree in trees:
-        groups[tree.age or 0].append(tree)
+        groups[tree.years].append(tree)
     return [groups[age] for age in sorted(groups)]
 
 
 def _was_measured_again(rows: Sequence[Target]) -> bool:
-    """Its density changes, a tree comes twice, or its rows are means or parts of a tree."""
+    """Its density changes, a tree comes twice, or its rows are means, dated or parts of a tree."""
     names = [row.individual for row in rows if row.individual]
     return (
         len({row.density_per_ha for row in rows} - {None}) > 1
         or len(set(names)) < len(names)
-        or any(row.counts or row.spreads or "[" in "".join(row.values) for row in rows)
+        or any(r.counts or r.spreads or r.exact_age or "[" in "".join(r.values) for r in rows)
     )
 
 
 def _has_ring_counts(trees: Sequence[Target]) -> bool:
-    """No visit samples a lone tree where another took several, and no stand gets shorter."""
+    """No visit samples a lone tree where another took several, and a stand grows steadily."""
     groups = _by_age(trees)
-    known = [[t.values["height_m"] for t in own if "height_m" in t.values] for own in groups]
-    heights_m = [fmean(own) for own in known if own]
-    gets_shorter = any(old > new for old, new in pairwise(heights_m))
-    if len(groups) < 3 or len(groups) == len(trees):  # With a row for each age, it may be a series.
-        youngest, oldest = groups[0][0].age or 0, groups[-1][0].age or 0
-        return gets_shorter and youngest >= _EVEN_AGED_SHARE * oldest
-    return min(map(len, groups)) == 1 or gets_shorter
+    is_even_aged = groups[0][0].years >= _EVEN_AGED_SHARE * groups[-1][0].years
+    sizes = sorted(map(len, groups))
+    if sizes[0] == 1 < sizes[-1] and (is_even_aged or len(groups) > 2):
+        return True
+    heights_m = {
+        own[0].years: fmean(known)
+        for own in groups
+        if (known := [tree.values["height_m"] for tree in own if "height_m" in tree.values])
+    }
+    # For each step: its years, its first age, and its growth as a share of the mean growth so far.
+    steps = [
+        (later - age, age, (new_m - old_m) / (later - age) / (old_m / age))
+        for (age, old_m), (later, new_m) in pairwise(heights_m.items())
+    ]
+    if is_even_aged:
+        return any(pace < 0 or (pace > _LEAP_FACTOR and sizes[-1] == 1) for _, _, pace in steps)
+    falls = sum(pace < 0 and years <= max(_CLOSE_SHARE * age, 1) for years, age, pace in steps)
+    return falls >= _OFTEN_SHARE * len(steps) > 0

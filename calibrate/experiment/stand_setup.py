@@ -1,44 +1,28 @@
 """From targets to stands: naming them, checking them, and giving each its own parameter set."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
-import pandas as pd
-
-from calibrate.errors import InputError, unknown_name
+from calibrate.errors import InputError, unknown_name, warn
 from calibrate.experiment.settings import StandSettings
 from calibrate.experiment.space import Space
 from calibrate.experiment.stand_ages import with_stand_ages
+from calibrate.experiment.whole_years import as_visits, is_far_from_whole, on_whole_years
+from calibrate.formats.measurements import hint_among_unread, likely_header
+from calibrate.formats.measurements.names import look_alikes
 from calibrate.formats.parameter_sets import Knots, as_knots
-from calibrate.loss.stands import Stand, stand_means
+from calibrate.loss.stands import THINNING_YEARS, Stand, by_visit, stand_means
+from calibrate.loss.subsamples import estimated_samples
 from calibrate.loss.targets import Target
 from calibrate.models.protocol import Model
 from calibrate.notes import Note
+from calibrate.tree.quantities import NEEDLE_AREA, NEEDLE_MASS, plain_name
 from calibrate.words import listed
 
 ANY_DENSITY = ((0.0, 1000.0), (1.0, 1000.0))  # For asking a model whether density matters to it.
 _OLD_YEARS = 60  # About twice the age of the oldest trees that the built-in models were made for.
-
-
-def complete_rows(frame: pd.DataFrame, source: str, age: Any = None) -> pd.DataFrame:
-    """Give a stand's age to its rows that lack one, as when it is typed only once."""
-    if "stand" not in frame:
-        return frame
-    if (unnamed := frame["stand"].isna()).any() and not unnamed.all():
-        raise InputError(
-            f"{source}, row {unnamed.idxmax()}: has no stand, though other rows do; fill it in"
-        )
-    if "age" not in frame or age is not None or unnamed.all():
-        return frame
-    ages = frame.groupby("stand")["age"]
-    known = frame["age"].fillna(ages.transform("first").where(ages.transform("nunique") == 1))
-    if known.isna().any():
-        row = known.isna().idxmax()
-        raise InputError(
-            f"{source}, row {row}: stand {frame['stand'][row]} has no age here; fill it in"
-        )
-    return frame.assign(age=known)
 
 
 def as_stands(
@@ -51,7 +35,7 @@ def as_stands(
                 f"{target.label}: a stand needs an age, since its site is read from its height "
                 'at that age; give one in place of "by-height"'
             )
-    named = [replace(each, stand=each.stand or _stand_name(each)) for each in targets]
+    named = [each if each.stand else _named(each) for each in targets]
     notes = []
     if unnamed := [new.stand for old, new in zip(targets, named, strict=True) if not old.stand]:
         notes.append(
@@ -61,8 +45,10 @@ def as_stands(
                 f"density, were taken as one: {listed(dict.fromkeys(unnamed))}",
             )
         )
-    aged, on_ages = with_stand_ages(named, settings.ages)
-    if old := dict.fromkeys(each.stand for each in aged if (each.age or 0) > _OLD_YEARS):
+    means, on_means = means_of_stands(named, settings.ages)
+    if alike := notes_on_names([each.stand for each in means]):
+        warn(alike[0])
+    if old := dict.fromkeys(each.stand for each in means if (each.age or 0) > _OLD_YEARS):
         notes.append(
             Note(
                 "stands-old",
@@ -70,14 +56,47 @@ def as_stands(
                 "slow to simulate and may die in the model, so try the younger stands first",
             )
         )
-    return stand_means(aged), notes + on_ages
+    return means, notes + alike + on_means
 
 
-def _stand_name(target: Target) -> str:
+def means_of_stands(targets: Sequence[Target], ages: str) -> tuple[list[Target], list[Note]]:
+    """A target for each stand and whole age, whether it is to be fitted or predicted."""
+    measured = [each for each in targets if each.values]
+    aged, on_ages = with_stand_ages(measured, ages)
+    settled = dict(zip(measured, aged, strict=True))
+    trees = as_visits([settled.get(each, each) for each in targets])
+    estimates = estimated_samples(by_visit(trees))
+    means, on_years = on_whole_years(stand_means(trees, estimates))
+    notes = on_ages + on_years
+    for name in sorted({name for own in estimates.values() for name in own}):
+        stands = sorted({stand for (stand, _), own in estimates.items() if name in own})
+        if name != NEEDLE_AREA or not any(NEEDLE_MASS in own for own in estimates.values()):
+            sentence = (
+                f"in stand {listed(stands)}, the trees whose {plain_name(name)} was measured are "
+                "thicker or thinner than the rest, so the mean of all is estimated from their DBH"
+            )
+            notes.append(Note("subsample-estimated", sentence))
+    return means, notes
+
+
+def notes_on_names(stands: Iterable[str]) -> list[Note]:
+    if not (alike := look_alikes(stands)):
+        return []
+    pairs = listed((" and ".join(map(repr, names)) for names in alike), 4)
+    sentence = (
+        f"these names differ only in spaces or case, and are taken as different stands: {pairs}; "
+        "if they are one, spell it one way"
+    )
+    return [Note("names-alike", sentence)]
+
+
+def _named(target: Target) -> Target:
     if target.tree is not None:
-        return target.individual or target.label
+        return replace(target, stand=target.individual or target.label)
+    if not is_far_from_whole(target):
+        target = replace(target, exact_age=None)
     density = f" at {target.density_per_ha:g}" if target.density_per_ha else ""
-    return f"aged {target.age}{density}"
+    return replace(target, stand=f"aged {target.years:.3g}{density}")
 
 
 def density_curves(settings: StandSettings) -> dict[str, Knots]:
@@ -87,14 +106,30 @@ def density_curves(settings: StandSettings) -> dict[str, Knots]:
                 f"density.{name}: give two or more pairs of age and trees on a hectare, such as "
                 "[[5, 6000], [15, 2500]]; a single density goes in the column density_per_ha"
             )
-    curves = {name: as_knots(knots, f"density.{name}") for name, knots in settings.density.items()}
+    curves = {
+        name: as_knots(_with_thinnings(knots), f"density.{name}")
+        for name, knots in settings.density.items()
+    }
     for name, knots in curves.items():
         if min(density for _, density in knots) <= 0:
             raise InputError(f"density.{name}: a stand's density must be above 0 at every age")
     return curves
 
 
-def check_stands(stands: Mapping[str, Stand], settings: StandSettings) -> None:
+def _with_thinnings(pairs: Sequence[Any]) -> list[Any]:
+    """An age may come twice, with the densities before and after a thinning."""
+    knots = list(pairs)
+    for place, step in enumerate(pairwise(pairs), 1):
+        match step:
+            case ([age, _], [int() | float() as same, left]) if age == same:
+                knots[place] = [same + THINNING_YEARS, left]
+    return knots
+
+
+def check_stands(
+    stands: Mapping[str, Stand], settings: StandSettings, unread: Collection[str]
+) -> None:
+    """`unread` has the headers of the columns that were not read."""
     for name in sorted(settings.density.keys() - stands.keys()):
         raise InputError(f"density: {unknown_name('stand', name, stands)}")
     unknown = [name for name, stand in stands.items() if not stand.heights_m]
@@ -102,6 +137,8 @@ def check_stands(stands: Mapping[str, Stand], settings: StandSettings) -> None:
         raise InputError(
             f"stand {listed(unknown)} has no height to read its site from; give one, or set "
             'site = "shared"'
+            + hint_among_unread("height_m", unread)
+            * (len(unknown) == len(stands))
         )
 
 
@@ -114,7 +151,9 @@ def in_stands(space: Space, model: Model, stands: Mapping[str, Stand]) -> Space:
     return replace(space, own_bases=own)
 
 
-def density_notes(space: Space, model: Model, stands: Mapping[str, Stand]) -> list[Note]:
+def density_notes(
+    space: Space, model: Model, stands: Mapping[str, Stand], unread: Collection[str]
+) -> list[Note]:
     unknown = [name for name, stand in stands.items() if not stand.density]
     if model.in_stand(space.base, ANY_DENSITY) is None:
         has_any = len(unknown) < len(stands)
@@ -122,12 +161,13 @@ def density_notes(space: Space, model: Model, stands: Mapping[str, Stand]) -> li
         return [Note("density-unheeded", sentence)] * has_any
     notes = []
     if unknown:
+        is_unread = len(unknown) == len(stands) and bool(likely_header("density_per_ha", unread))
         notes.append(
             Note(
                 "density-unknown",
                 f"no density_per_ha is given for stand {listed(unknown)}, so it is grown at the "
                 "density of the parameter set that the search starts from, which may be far from "
-                "the true one",
+                "the true one" + hint_among_unread("density_per_ha", unread) * is_unread,
             )
         )
     if levelled := levelled_densities(space, model, stands):

@@ -9,9 +9,8 @@ import numpy as np
 
 from calibrate.errors import InputError, unknown_name
 from calibrate.experiment.settings import TargetEntry, beside
-from calibrate.experiment.stand_setup import complete_rows
 from calibrate.formats.clouds import is_cloud
-from calibrate.formats.measurements import read_measurements
+from calibrate.formats.measurements import hint_among_unread, read_measurements
 from calibrate.formats.text import require_file
 from calibrate.formats.trees import is_tree, read_tree
 from calibrate.formats.units import AREA, LENGTH, MASS, per_base_unit, split_header
@@ -23,7 +22,7 @@ from calibrate.tree.table import Tree
 
 TABLE, CYLINDERS, SCAN = "a table of measurements", "a cylinder model", "a scan"
 _KEYS_OF = {
-    TABLE: ("columns", "where", "sheet"),
+    TABLE: ("columns", "where", "sheet", "missing", "encoding"),
     CYLINDERS: ("model", "needles", "allometry", "orders"),
     SCAN: ("needles", "allometry", "orders", "plot", "labels"),
 }
@@ -34,6 +33,7 @@ class Loaded:
     targets: list[Target] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
     scan_quality: dict[str, Any] = field(default_factory=dict)
+    unread: list[str] = field(default_factory=list)  # the headers of columns that were not read
 
 
 def load_targets(
@@ -43,10 +43,12 @@ def load_targets(
     observables: Mapping[str, str],
     specific_needle_area: float,
     of_stands: bool = False,
+    ages: str = "as-given",
 ) -> Loaded:
     """Read every target. `observables` gives the unit of each of the model's own columns.
 
-    With `of_stands`, a table's stands, densities and spreads are read too.
+    With `of_stands`, a table's stands, densities and spreads are read too. `ages` says what
+    several ages in one stand mean.
 
     Scans come last, so that a fault elsewhere shows before the long work.
     """
@@ -56,7 +58,7 @@ def load_targets(
         entry, path = entries[number], beside(folder, entries[number].file)
         if kinds[number] == TABLE:
             found[number] = _from_table(
-                entry, path, observables, specific_needle_area, of_stands, loaded
+                entry, path, observables, specific_needle_area, of_stands, ages, loaded
             )
         elif kinds[number] == SCAN and (trees := _from_plot(entry, path, of_stands, loaded)):
             found[number] = trees
@@ -136,6 +138,7 @@ def _from_table(
     observables: Mapping[str, str],
     specific_needle_area: float,
     of_stands: bool,
+    ages: str,
     loaded: Loaded,
 ) -> list[Target]:
     table = read_measurements(
@@ -146,7 +149,18 @@ def _from_table(
         sheet=entry.sheet,
         extra=list(observables),
         of_stands=of_stands,
+        missing=entry.missing,
+        encoding=entry.encoding,
+        has_age=entry.age is not None,
+        stand=entry.stand,
+        ages=ages,
     )
+    if entry.age is None and "age" not in table.frame:
+        raise InputError(
+            f"{path.name}: has no age column, nor the dates planted and measured; give an age, or "
+            f'age = "{BY_HEIGHT}"{hint_among_unread("age", table.unread)}'
+        )
+    loaded.unread += table.unread
     for name, unit in observables.items():
         stated = (entry.units or {}).get(name) or split_header(entry.columns.get(name, ""))[1]
         if name in table.frame and stated not in (None, unit):
@@ -155,9 +169,8 @@ def _from_table(
             for column in {name, f"{name}_sd"} & {*table.frame}:
                 table.frame[column] *= factor
             loaded.notes.append(Note("converted", f"converted {name} from {stated}", path.name))
-    frame = complete_rows(table.frame, path.name, entry.age) if of_stands else table.frame
     targets, notes = table_targets(
-        frame,
+        table.frame,
         path.name,
         age=entry.age,
         observables=list(observables),

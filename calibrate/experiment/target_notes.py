@@ -3,10 +3,13 @@
 from collections.abc import Iterator
 
 from calibrate.experiment.study import Study
+from calibrate.experiment.whole_years import notes_on_rounding
+from calibrate.loss.stands import by_visit
+from calibrate.loss.subsamples import estimated_samples
 from calibrate.loss.targets import Target
 from calibrate.loss.weights import BALANCED, ERRORS, PAPER_TERMS, PAPER_WEIGHTS, term_words
 from calibrate.notes import Note
-from calibrate.tree.quantities import NEEDLE_AREA, NEEDLE_MASS, split_position
+from calibrate.tree.quantities import NEEDLE_AREA, NEEDLE_MASS, plain_name, split_position
 from calibrate.words import listed
 
 
@@ -18,6 +21,14 @@ def notes_on_targets(study: Study) -> Iterator[Note]:
             "stands-pooled",
             "the trees come from several stands, but are all compared with one simulated tree; "
             "add a line [stands] to grow each stand at its own density and site",
+        )
+    yield from notes_on_rounding(study.targets)
+    aged = [target for target in study.targets if target.age and not study.stands]
+    if unlike := {name for own in estimated_samples(by_visit(aged)).values() for name in own}:
+        yield Note(
+            "subsample-unlike",
+            f"the trees whose {listed(sorted(map(plain_name, unlike)))} was measured are thicker "
+            "or thinner than the rest; add a line [stands] to estimate the mean of all from DBH",
         )
     if ERRORS in settings.loss.weights:
         yield from _on_errors(study)

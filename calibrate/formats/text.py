@@ -13,6 +13,9 @@ TEXT_LIMIT_BYTES = 256 * 2**20
 SETTINGS_LIMIT_BYTES = 4 * 2**20
 
 _QUOTED_OR_NO_BREAK = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\xa0\u202f]""")
+# Western words have no long run of accented letters, and no symbol before a letter. Text of another
+# code page has, when it is read as Windows-1252.
+_GARBLED = re.compile(r"[\xc0-\xff]{3}|\b[\xc0-\xff]{2}\b|[£¥³¹¼¾¿\ufffd][^\W\d_]")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -77,15 +80,22 @@ def detect_encoding(head: bytes) -> str:
     return "cp1252" if invalid and 2 * invalid >= beyond_ascii else "utf-8"
 
 
-def decode(content: bytes) -> str:
-    text = content.decode(detect_encoding(content), errors="replace")
+def garbled_line(content: bytes) -> int | None:
+    """The first line that shows the file to be of a code page that cannot be detected."""
+    if detect_encoding(content) != "cp1252" or not (found := _GARBLED.search(decode(content))):
+        return None
+    return found.string.count("\n", 0, found.start()) + 1
+
+
+def decode(content: bytes, encoding: str | None = None) -> str:
+    text = content.decode(encoding or detect_encoding(content), errors="replace")
     return re.sub(r"\r\r?\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
 
-def read_text(path: Path, limit_bytes: int = TEXT_LIMIT_BYTES) -> str:
+def read_text(path: Path, limit_bytes: int = TEXT_LIMIT_BYTES, encoding: str | None = None) -> str:
     """Read UTF-8, UTF-16, UTF-32 or Windows-1252, with every kind of line end made plain."""
     require_file(path, limit_bytes)
-    text = decode(path.read_bytes())
+    text = decode(path.read_bytes(), encoding)
     if "\0" in text:
         raise InputError(f"{path}: holds binary data where text was expected; check the file")
     return text

@@ -12,10 +12,27 @@ from calibrate.errors import InputError, unknown_name
 # How many of each unit make a metre, a square metre, a litre, a kilogram of dry mass or a year.
 # Dividing by these gives the nearest float to the decimal value; multiplying would not.
 LENGTH = {"m": 1.0, "dm": 10.0, "cm": 100.0, "mm": 1000.0, "ft": 1 / 0.3048, "in": 1 / 0.0254}
-AREA = {"m2": 1.0, "dm2": 1e2, "cm2": 1e4, "mm2": 1e6}
-VOLUME = {"l": 1.0, "m3": 1e-3, "dm3": 1.0, "cm3": 1e3}
-MASS = {"kg": 1.0, "g": 1e3, "mg": 1e6, "kgC": 0.5, "gC": 500.0}
-TIME = {"years": 1.0, "months": 12.0}
+AREA = {"m2": 1.0, "dm2": 1e2, "cm2": 1e4, "mm2": 1e6, "ft2": 1 / 0.3048**2}
+VOLUME = {"l": 1.0, "m3": 1e-3, "dm3": 1.0, "cm3": 1e3, "ft3": 1e-3 / 0.3048**3}
+MASS = {"kg": 1.0, "g": 1e3, "mg": 1e6, "kgC": 0.5, "gC": 500.0, "lb": 1 / 0.45359237}
+TIME = {"years": 1.0, "months": 12.0, "weeks": 365.25 / 7, "days": 365.25}
+IMPERIAL = frozenset(("ft", "in", "ft2", "ft3", "lb"))
+HECTARE_M2 = 1e4
+_GROUND_M2 = {
+    spelling: area_m2
+    for area_m2, spellings in {
+        HECTARE_M2: "hectares hectare ha tph sph",
+        43_560 * 0.3048**2: "acres acre ac tpa",
+        1.0: "m2 m-2 sqm",
+        1e6: "km2 km-2",
+        0.3048**2: "ft2 ft-2 sqft",
+    }.items()
+    for spelling in spellings.split()
+}
+_GROUND = re.compile(
+    r"(?:(?:/|per)[ _]*([0-9]*[.,]?[0-9]+)[ _-]*|(?<![a-z])|per|trees|stems|^n)"
+    rf"({'|'.join(_GROUND_M2)})(?![a-z])"
+)
 
 _SPELLINGS = {unit.lower(): unit for unit in LENGTH | AREA | VOLUME | MASS | TIME} | {
     spelling: unit
@@ -23,7 +40,11 @@ _SPELLINGS = {unit.lower(): unit for unit in LENGTH | AREA | VOLUME | MASS | TIM
         "m": "metre metres meter meters",
         "cm": "centimetres centimeters",
         "mm": "millimetres millimeters",
-        "ft": "feet",
+        "ft": "feet foot",
+        "ft2": "sqft",
+        "ft3": "cuft",
+        "lb": "lbs pounds",
+        "months": "month mo",
         "in": "inch inches",
         "l": "litre litres liter liters",
         "g": "grams",
@@ -64,7 +85,22 @@ def converted(values: Floats, unit: str, to: str) -> Floats:
         return values
     # Rounded, so that 109.5 mm is the same float as 10.95 cm.
     scaled = values * units_like(to)[to] / units_like(to)[unit]
-    return np.array([float(f"{value:.14g}") for value in scaled])
+    return rounded(scaled)
+
+
+def rounded(values: Floats) -> Floats:
+    """Without the last digits, which only the arithmetic of a conversion has put there."""
+    distinct, places = np.unique(values, return_inverse=True)
+    return np.array([float(f"{value:.14g}") for value in distinct])[places]
+
+
+def ground_area_m2(text: str) -> float | None:
+    """The area of ground in a header or unit such as 'stems/0.1 ha' or 'TPA'; None without one."""
+    plain = unicodedata.normalize("NFKC", text[:200]).casefold().replace("\u2212", "-")
+    plain = re.sub(r"\^|(?<=sq)[. ]+", "", plain)
+    if not (found := _GROUND.search(plain)):
+        return None
+    return float((found[1] or "1").replace(",", ".")) * _GROUND_M2[found[2]] or None
 
 
 def per_base_unit(unit: str, units: dict[str, float], place: str) -> float:

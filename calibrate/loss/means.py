@@ -7,6 +7,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from calibrate.loss.targets import Target
 from calibrate.tree.quantities import NEEDLE_AREA, NEEDLE_MASS, quantity_of, split_position
@@ -15,6 +16,9 @@ from calibrate.tree.quantities import NEEDLE_AREA, NEEDLE_MASS, quantity_of, spl
 ERROR_FLOOR_SHARE = 0.03
 # A sample's own spread is joined with that of all samples, which counts as so many more trees.
 POOLED_TREES = 4
+# Stands differ in their spreads, but one of over twice the usual share is a slip or a stand of
+# another kind, unless its sample is so small that chance could make it.
+_WIDEST_POOLED_FACTOR, _RISK_OF_LEAVING_OUT = 2.0, 0.001
 # A mean near zero, such as the DBH of saplings, is not known the better for that.
 _SMALLEST_SIZE_SHARE = 0.1
 
@@ -52,26 +56,39 @@ class Mean(NamedTuple):
 
 
 def sample_of(targets: Sequence[Target], name: str) -> Sample:
-    """Join single trees and the means of samples into one sample."""
+    """Join single trees, classes and the means of samples into one sample, each by its weight."""
+    members = [(t, values[name]) for t in targets if name in (values := {**t.values, **t.measured})]
     rows = [
-        (values[name], target.counts.get(name, 1), target.spreads.get(name, math.nan))
-        for target in targets
-        if name in (values := {**target.values, **target.measured})
+        (value, t.weight(name), t.counts.get(name, 1), t.spreads.get(name, math.nan))
+        for t, value in members
     ]
     if len(rows) == 1:
-        return Sample(*rows[0])
+        return Sample(rows[0][0], *rows[0][2:])
     # Exact sums, so that the order of a table's rows does not move the last digit.
-    trees = sum(count for _, count, _ in rows)
-    mean = math.fsum(count * value for value, count, _ in rows) / trees
+    total = math.fsum(weight for _, weight, _, _ in rows)
+    mean = math.fsum(weight * value for value, weight, _, _ in rows) / total
     squares = math.fsum(
-        count * (value - mean) ** 2 + ((count - 1) * spread**2 if count > 1 else 0)
-        for value, count, spread in rows
+        weight * (value - mean) ** 2 + (weight / count * (count - 1) * sd**2 if count > 1 else 0)
+        for value, weight, count, sd in rows
     )
-    return Sample(mean, trees, math.sqrt(squares / (trees - 1)))
+    if any(t.represents_per_ha and name in t.spreads and not t.counts for t, _ in members):
+        return Sample(mean, 1, math.sqrt(squares / total))  # Classes of an unknown number of trees
+    trees = effective_trees([(weight, count) for _, weight, count, _ in rows])
+    if round(trees) < 2:
+        return Sample(mean, 1, math.nan)
+    return Sample(mean, round(trees), math.sqrt(squares * (trees / total) / (trees - 1)))
 
 
-def means_of(groups: Sequence[Sequence[Target]]) -> list[list[Mean]]:
-    """The means of each group of trees. Their variances are pooled over the groups."""
+def effective_trees(rows: Sequence[tuple[float, int]]) -> float:
+    """How many trees of equal weight would give as sure a mean as these weights and counts do."""
+    return math.fsum(w for w, _ in rows) ** 2 / math.fsum(w * w / count for w, count in rows)
+
+
+def means_of(groups: Sequence[Sequence[Target]], *, pools_all: bool = False) -> list[list[Mean]]:
+    """The means of each group of trees. Their variances are pooled over the groups.
+
+    A spread far beyond the others is left out of the pool, unless it `pools_all`.
+    """
     samples = [_samples(group) for group in groups]
     sizes = _sizes(samples)
     shown: dict[str, list[tuple[float, int]]] = defaultdict(list)
@@ -82,12 +99,25 @@ def means_of(groups: Sequence[Sequence[Target]]) -> list[list[Mean]]:
                 shown[_kind(name)].append((share**2, max(sample.trees - 1, 1)))
     pooled = {
         kind: math.sqrt(fmean([s for s, _ in rows], [weight for _, weight in rows]))
-        for kind, rows in shown.items()
+        for kind, every in shown.items()
+        for rows in [every if pools_all else _alike(every)]
     }
     return [
         [_mean(name, sample, size[name], pooled.get(_kind(name))) for name, sample in own.items()]
         for own, size in zip(samples, sizes, strict=True)
     ]
+
+
+def _alike(variances: Sequence[tuple[float, int]]) -> list[tuple[float, int]]:
+    """Those variances, with their degrees of freedom, that are not far above the middle one."""
+    values, freedom = np.transpose(variances)
+    # A small sample's variance is more often below the true one than above it.
+    centred = np.sort(values * freedom / special.chdtri(freedom, 0.5))[:-1]
+    if not (centred > 0).any():
+        return list(variances)
+    by_chance = special.fdtri(freedom, freedom.sum() - freedom, 1 - _RISK_OF_LEAVING_OUT)
+    limits = np.median(centred[centred > 0]) * np.maximum(by_chance, _WIDEST_POOLED_FACTOR**2)
+    return [each for each, limit in zip(variances, limits, strict=True) if each[0] <= limit]
 
 
 def _samples(group: Sequence[Target]) -> dict[str, Sample]:

@@ -38,8 +38,11 @@ class _Layout:
     owner: Integers
 
 
-def _means_by_cohort(cohorts: Mapping[_Cohort, Mapping[int, Target]]) -> dict[_Cohort, list[Mean]]:
-    return dict(zip(cohorts, means_of([[*own.values()] for own in cohorts.values()]), strict=True))
+def _means_by_cohort(
+    cohorts: Mapping[_Cohort, Mapping[int, Target]], pools_all: bool = False
+) -> dict[_Cohort, list[Mean]]:
+    groups = [[*own.values()] for own in cohorts.values()]
+    return dict(zip(cohorts, means_of(groups, pools_all=pools_all), strict=True))
 
 
 class Loss:
@@ -49,6 +52,7 @@ class Loss:
     `solved_sites` is how many heights are spent on sites. Residuals are sorted by what they are of,
     so that not even rounding depends on the order of a table's rows, unless `in_table_order`.
     The errors and scales of the targets numbered in `seen` owe nothing to the other targets.
+    With `pools_all`, even a spread far beyond the others is pooled, as in earlier formats.
     """
 
     def __init__(
@@ -59,6 +63,7 @@ class Loss:
         individuals: bool = False,
         solved_sites: int = 0,
         in_table_order: bool = False,
+        pools_all: bool = False,
         seen: Collection[int] | None = None,
     ) -> None:
         self._targets, self._solved_sites = targets, solved_sites
@@ -73,7 +78,7 @@ class Loss:
 
         self.cells: list[Cell] = []
         self._cells_of: dict[_Cohort, slice] = {}
-        means = _means_by_cohort(cohorts)
+        means = _means_by_cohort(cohorts, pools_all)
         scales = {individual: observable_scales(own) for individual, own in named.items()}
         if seen is not None:
             means |= _means_by_cohort({c: own for c, own in cohorts.items() if min(own) in seen})

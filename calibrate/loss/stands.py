@@ -9,9 +9,12 @@ import numpy as np
 
 from calibrate.errors import InputError
 from calibrate.formats.parameter_sets import Knots
-from calibrate.loss.means import sample_of
+from calibrate.loss.means import Sample, sample_of
 from calibrate.loss.targets import Target
 from calibrate.tree.quantities import NEEDLE_MASS
+
+StandAge = tuple[str, float]  # a stand and its exact age
+THINNING_YEARS = 0.01  # A curve has one density at each age, so a thinning takes this long.
 
 
 @dataclass(frozen=True)
@@ -27,18 +30,29 @@ class Stand:
         return float(np.interp(age, *np.transpose(self.density))) if self.density else math.nan
 
 
-def stand_means(targets: Sequence[Target]) -> list[Target]:
-    """One target for each stand and age. Its 3D trees follow it, with only their shapes."""
-    groups: dict[tuple[str, int | None], list[Target]] = defaultdict(list)
+def by_visit(targets: Sequence[Target]) -> dict[StandAge, list[Target]]:
+    groups: dict[StandAge, list[Target]] = defaultdict(list)
     for target in targets:
-        groups[target.stand, target.age].append(target)
+        groups[target.stand, target.years].append(target)
+    return groups
+
+
+def stand_means(
+    targets: Sequence[Target], estimates: Mapping[StandAge, Mapping[str, Sample]]
+) -> list[Target]:
+    """One target for each stand and age. Its 3D trees follow it, with only their shapes.
+
+    `estimates` take the place of plain means.
+    """
     means = []
-    for (stand, age), members in groups.items():
+    for (stand, years), members in by_visit(targets).items():
         names = dict.fromkeys(name for each in members for name in (*each.values, *each.measured))
         samples = {name: sample_of(members, name) for name in names}
+        samples |= estimates.get((stand, years), {})
         mean = Target(
             label=f"stand {stand}",
-            age=age,
+            age=members[0].age,
+            exact_age=members[0].exact_age,
             values={
                 name: samples[name].mean
                 for name in names
@@ -49,6 +63,9 @@ def stand_means(targets: Sequence[Target]) -> list[Target]:
             weighed_kg=samples[NEEDLE_MASS].mean if NEEDLE_MASS in samples else None,
             stand=stand,
             density_per_ha=_one_density(members),
+            thinned_to_per_ha=min(
+                filter(None, (t.thinned_to_per_ha for t in members)), default=None
+            ),
             counts={name: sample.trees for name, sample in samples.items()},
             spreads={name: s.spread for name, s in samples.items() if not math.isnan(s.spread)},
         )
@@ -67,9 +84,18 @@ def _one_density(members: Sequence[Target]) -> float | None:
         (one, first), (other, second), *_ = reversed(given.items())
         raise InputError(
             f"stand {first.stand} has two densities at age {first.age}: {one:g} in {first.label} "
-            f"and {other:g} in {second.label}; correct one, or give the stands different names"
+            f"and {other:g} in {second.label}; correct one, or give the stands different names. "
+            "If they are the trees that each row stands for, name their column represents_per_ha; "
+            "if it was thinned, add a column that says before and after"
         )
     return next(iter(given), None)
+
+
+def measured_densities(means: Sequence[Target]) -> Knots:
+    """One stand's trees on a hectare by age, with its thinnings."""
+    measured = {float(t.age or 0): t.density_per_ha for t in means if t.density_per_ha}
+    thinned = {(t.age or 0) + THINNING_YEARS: left for t in means if (left := t.thinned_to_per_ha)}
+    return tuple(sorted((measured | thinned).items()))
 
 
 def stands_of(targets: Sequence[Target], curves: Mapping[str, Knots]) -> dict[str, Stand]:
@@ -79,8 +105,7 @@ def stands_of(targets: Sequence[Target], curves: Mapping[str, Knots]) -> dict[st
         groups[target.stand].append((target.age or 0, target))
     stands = {}
     for name, members in groups.items():
-        measured = {age: each.density_per_ha for age, each in members if each.density_per_ha}
-        knots = tuple((float(age), density) for age, density in sorted(measured.items()))
+        knots = measured_densities([each for _, each in members])
         if len(knots) == 1:  # A curve has two knots.
             knots = ((0.0, knots[0][1]), *knots)
         heights_m = {age: t.values["height_m"] for age, t in members if "height_m" in t.values}

@@ -39,6 +39,7 @@ class Target:
     ----------
     label : its file, and its row in a table
     age : None if it is matched by height
+    exact_age : its age before rounding, if that is no whole number
     values : what was measured; a model's own observable at a position is `name[position]`
     individual : trees of one name are the same individual, for per-tree parameters
     tree : its cylinders, if it has any
@@ -46,6 +47,8 @@ class Target:
     simulated : whether it is itself the output of a model
     weighed_kg : the dry mass of its needles, if they were weighed
     stand, density_per_ha : the stand that it grew in, and the trees on a hectare at its age
+    thinned_to_per_ha : the trees that a thinning at that age left
+    represents_per_ha : the trees on a hectare that it stands for, where rows differ in that
     counts, spreads : for a mean, the number of trees and their standard deviation, by measurement
     """
 
@@ -61,6 +64,18 @@ class Target:
     density_per_ha: float | None = None
     counts: Mapping[str, int] = field(default_factory=dict)
     spreads: Mapping[str, float] = field(default_factory=dict)
+    exact_age: float | None = None
+    thinned_to_per_ha: float | None = None
+    represents_per_ha: float | None = None
+
+    @property
+    def years(self) -> float:
+        """Its age as exactly as it is known; 0 if it is matched by height."""
+        return self.exact_age or self.age or 0
+
+    def weight(self, name: str) -> float:
+        """What it counts for in a mean. Unless a table says more, trees stand for themselves."""
+        return self.represents_per_ha or self.counts.get(name, 1)
 
     @property
     def measured(self) -> dict[str, float]:
@@ -93,13 +108,12 @@ def table_targets(
     age: float | str | None = None,
     observables: Sequence[str] = (),
     specific_needle_area: float = SPECIFIC_NEEDLE_AREA_M2_PER_KG,
+    needs_measurement: bool = True,
 ) -> tuple[list[Target], list[Note]]:
     """A target for each row that has a usable measurement, and notes on the rows without.
 
     `age` serves the rows that have none; "by-height" overrides theirs.
     """
-    if age is None and "age" not in frame:
-        raise InputError(f'{source}: has no age column; give an age, or age = "{BY_HEIGHT}"')
     targets, unusable, converted = [], [], 0
     unplaced: set[str] = set()
     whole_tree = [q.name for q in in_tables() if not q.has_positions and q.name != NEEDLE_MASS]
@@ -124,8 +138,8 @@ def table_targets(
         if age == BY_HEIGHT:
             usable, whole = "height_m" in values and len(values) > 1, None
         else:
-            usable = bool(values) and years is not None
-            whole = whole_age(years, label) if values and years is not None else None
+            usable = (bool(values) or not needs_measurement) and years is not None
+            whole = whole_age(years, label) if usable and years is not None else None
         if usable:
             target = Target(
                 label=label,
@@ -135,6 +149,9 @@ def table_targets(
                 weighed_kg=known.get(NEEDLE_MASS),
                 stand=known.get("stand", ""),
                 density_per_ha=known.get("density_per_ha"),
+                exact_age=years if whole not in (None, years) else None,
+                thinned_to_per_ha=known.get("thinned_to_per_ha"),
+                represents_per_ha=known.get("represents_per_ha"),
             )
             targets.append(_with_sample(target, known))
         else:
@@ -167,6 +184,8 @@ def table_targets(
 
 def _with_sample(target: Target, cells: Mapping[str, Any]) -> Target:
     """A row with `n` or a `NAME_sd` is the mean of a sample."""
+    if not any(name == "n" or name.endswith("_sd") for name in cells):
+        return target
     names = dict.fromkeys([*target.values, *target.measured])
     columns = {name: f"{split_position(name)[0]}_sd" for name in names}
     return replace(

@@ -35,6 +35,7 @@ class Quantity:
         never read from one
     likely_units : those that a header without a unit may be in; without any, it must state one
     largest : the most that any tree has
+    dbh_exponent : the power of DBH that it usually follows among the trees of one stand
     """
 
     name: str
@@ -47,9 +48,11 @@ class Quantity:
     headers: str | None = None
     likely_units: tuple[str, ...] = ()
     largest: float = math.inf
+    dbh_exponent: float | None = None
 
 
-DISTANCE_UNITS = ("m", "dm", "cm")
+DISTANCE_UNITS = ("m", "dm", "cm", "ft")
+DIAMETER_UNITS = ("cm", "mm", "m", "in")
 _RECORDS = (
     Quantity(
         name=HEIGHT,
@@ -62,6 +65,7 @@ _RECORDS = (
         "pituus korkeus hohe hoehe hojd hauteur altura",
         likely_units=DISTANCE_UNITS,
         largest=130,
+        dbh_exponent=0.5,
     ),
     Quantity(
         name="dbh_cm",
@@ -71,7 +75,7 @@ _RECORDS = (
         term="DBH",
         headers="d13 d130 dbh13 meandbh diameteratbreastheight breastheightdiameter diameterat13 "
         "diameter13 bhd dhp dap lapimitta rinnankorkeuslapimitta",
-        likely_units=("cm", "mm", "m"),
+        likely_units=DIAMETER_UNITS,
         largest=1200,
     ),
     Quantity(
@@ -85,6 +89,7 @@ _RECORDS = (
         "heighttolivecrown livecrownbase latvusraja kronenansatz",
         likely_units=DISTANCE_UNITS,
         largest=130,
+        dbh_exponent=0.2,
     ),
     Quantity(
         name="crown_radius_m",
@@ -95,6 +100,7 @@ _RECORDS = (
         headers="meancrownradius kronenradius",
         likely_units=DISTANCE_UNITS,
         largest=50,
+        dbh_exponent=0.8,
     ),
     Quantity(
         name=BRANCH_RADIUS,
@@ -111,6 +117,7 @@ _RECORDS = (
         headers="widestcrownwidth largestcrowndiameter largestcrownwidth maxcrowndiameter "
         "maxcrownwidth maximumcrowndiameter maximumcrownwidth",
         largest=100,
+        dbh_exponent=0.8,
     ),
     Quantity(
         name=NEEDLE_AREA,
@@ -120,8 +127,9 @@ _RECORDS = (
         term="LA",
         usual_spread=0.5,
         headers="leafarea foliagearea totalleafarea totalneedlearea af",
-        likely_units=("m2", "cm2"),
+        likely_units=("m2", "cm2", "ft2"),
         largest=20_000,
+        dbh_exponent=2.2,
     ),
     Quantity(
         name=NEEDLE_MASS,
@@ -132,8 +140,9 @@ _RECORDS = (
         usual_spread=0.5,
         headers="leafmass foliagemass needledrymass leafdrymass foliagedrymass needlebiomass "
         "leafbiomass foliagebiomass foliage wf neulasmassa nadelmasse",
-        likely_units=("kg", "g"),
+        likely_units=("kg", "g", "lb"),
         largest=2000,
+        dbh_exponent=2.2,
     ),
     # A forester's "volume" is usually the stem's, so no column is read as that of all wood.
     Quantity(name="volume_l", unit="l", words="volume", of_tree=measurements.volume_l),
@@ -145,6 +154,7 @@ _RECORDS = (
         usual_spread=0.6,
         headers="stemvol trunkvolume bolevolume runkotilavuus schaftvolumen",
         largest=1.5e6,
+        dbh_exponent=2.3,
     ),
     Quantity(name="segments", words="segments", of_tree=len),
     Quantity(

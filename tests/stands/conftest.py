@@ -1,8 +1,10 @@
 import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
 import tomli_w
+from inventories import read_inventory
 
 import calibrate
 
@@ -38,3 +40,8 @@ def fit(experiment, tmp_path):
         return calibrate.run(path, tmp_path / out, jobs=1, progress=False, report=report)
 
     return run
+
+
+@pytest.fixture
+def read(tmp_path):
+    return partial(read_inventory, tmp_path)

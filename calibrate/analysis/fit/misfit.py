@@ -24,6 +24,8 @@ _RISK_OF_ALL, _RISK_OF_EACH = 0.05, 0.01
 _LEAST_BIAS_IN_ERRORS = 0.5
 AT_BOUND_SHARE = 0.01  # of a parameter's range
 _MOST_SUGGESTED = 4
+# One stand is named if it makes this share of the squared misses. Of two, one always would.
+_MOST_SHARE, _FEWEST_STANDS = 0.5, 3
 
 
 class Judgement(NamedTuple):
@@ -57,7 +59,8 @@ def judge(
                 f"mend that. The best fit yet, of {rules}, {listed(clauses)}."
             )
         spoiled = list(faults) or known["measurement"].unique().tolist()
-        return Judgement(f"{found} {_advice(study, rules, values, spoiled)}", False)
+        sentences = [found, _odd_stand(known), _advice(study, rules, values, spoiled)]
+        return Judgement(" ".join(filter(None, sentences)), False)
     if is_solved.all() and means["stand"].is_unique:
         return Judgement(
             "These data cannot test the model or its rules: they hold one height for each stand, "
@@ -124,6 +127,20 @@ def _faults(means: pd.DataFrame) -> Iterator[tuple[str, str]]:
         elif lean := _leans(own, _RISK_OF_EACH):
             side = "high" if lean > 0 else "low"
             yield name, f"puts {plain_name(name)} {abs(misses.mean()) / level:.0%} too {side}"
+
+
+def _odd_stand(means: pd.DataFrame) -> str:
+    squares = ((means["fitted"] - means["measured"]) / means["usual_error"]) ** 2
+    by_stand = squares.groupby(means["stand"]).sum()
+    if len(by_stand) < _FEWEST_STANDS or not by_stand.max() > _MOST_SHARE * by_stand.sum():
+        return ""
+    stand = by_stand.idxmax()
+    worst = means.loc[squares[means["stand"] == stand].idxmax()]
+    return (
+        f"Stand {stand} makes {by_stand.max() / by_stand.sum():.0%} of the misfit, so check its "
+        f"rows first: its {plain_name(worst['measurement'])} is {worst['measured']:.3g}, where the "
+        f"model has {worst['fitted']:.3g}."
+    )
 
 
 def _advice(study: Study, rules: str, values: Sequence[float], spoiled: Sequence[str]) -> str:

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from calibrate.arrays import Flags, Floats
-from calibrate.formats.measurements.headers import readable
+from calibrate.formats.measurements.headers import DBH, DBH_CLASS, DIVISORS, GIRTH, readable
 
 _BREAST_HEIGHT_M = 1.3
 # Height over DBH. Stands lie at about 50 to 150, so a tenfold slip of a unit falls outside.
 _STOUTEST, _SLENDEREST = 14.0, 400.0
+_USUAL_SLENDERNESS = (40.0, 160.0)
 _FASTEST_GROWTH_M = 10.0
 
 # A stem's volume over that of a cylinder of its DBH and height. It is about a half, and more in a
@@ -20,6 +21,20 @@ _FORM_FACTOR_LIMITS = (0.02, 200.0)
 def faults(columns: Mapping[str, Floats]) -> Iterator[tuple[Flags, tuple[str, ...], str]]:
     """Yield each test that columns in our units fail: the rows, the columns and the cause."""
     return (test for test in _tests(columns) if test[0].any())
+
+
+def has_usual_shape(columns: Mapping[str, Floats]) -> bool:
+    """Whether the middle tree is as slender as those of most stands; True if nothing shows."""
+    if not (stem := _stem_column(columns)) or "height_m" not in columns:
+        return True
+    dbh_m, height_m = columns[stem] / DIVISORS.get(stem, 1) / 100, columns["height_m"]
+    known = (dbh_m > 0) & (height_m > 2 * _BREAST_HEIGHT_M)  # A sapling's DBH says little.
+    least, most = _USUAL_SLENDERNESS
+    return not known.any() or bool(least <= np.median(height_m[known] / dbh_m[known]) <= most)
+
+
+def _stem_column(columns: Mapping[str, Floats]) -> str:
+    return next((name for name in (DBH, GIRTH, DBH_CLASS) if name in columns), "")
 
 
 def _tests(columns: Mapping[str, Floats]) -> Iterator[tuple[Flags, tuple[str, ...], str]]:
@@ -41,9 +56,9 @@ def _tests(columns: Mapping[str, Floats]) -> Iterator[tuple[Flags, tuple[str, ..
     if "age" in columns:
         fast = height > _FASTEST_GROWTH_M * (columns["age"] + 1)
         yield fast, ("height_m", "age"), "no tree grows so fast"
-    if (dbh := columns.get("dbh_cm")) is None:
+    if not (stem := _stem_column(columns)):
         return
-    pair = ("dbh_cm", "height_m")
+    dbh, pair = columns[stem] / DIVISORS.get(stem, 1), (stem, "height_m")
     stemmed = (dbh > 0) & (height > 0)
     # A stand's mean height may lie a little under breast height while some trees are over it.
     yield stemmed & (height < 1.0), pair, "a tree below breast height has no DBH"

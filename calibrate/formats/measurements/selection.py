@@ -1,106 +1,149 @@
-"""Finding a column by its header, and choosing rows by their values."""
+"""Choosing the rows and cells that count."""
 
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
-import pandas as pd
 
 from calibrate.arrays import Flags, Floats
-from calibrate.errors import InputError, unknown_name
+from calibrate.errors import InputError
+from calibrate.formats.measurements import headers
+from calibrate.formats.measurements.columns import find_column, matching_columns, our_names
+from calibrate.formats.measurements.headers import SPECIES, STAND, readable
+from calibrate.formats.measurements.inventory import Inventory
 from calibrate.formats.sheets import Sheet
 from calibrate.formats.sheets.numbers import to_number
-from calibrate.formats.units import name_key, split_header
+from calibrate.formats.units import name_key
 from calibrate.words import listed
 
 _MEANS = frozenset(("mean", "average", "avg"))
 _OTHER_STATISTICS = frozenset(
     ("sd", "std", "stdev", "stddev", "standarddeviation", "se", "sem", "standarderror", "cv")
 ) | {"variance", "var", "min", "max", "minimum", "maximum", "median", "n", "count"}
+_NAMES = (*headers.LABELS, STAND, headers.PLOT, headers.SITE, SPECIES, headers.STATUS)
+_OF_DENSITY = (headers.DENSITY, headers.WEIGHT, headers.PLOT_AREA, headers.PLOT_RADIUS)
 
 
-def matching_columns(header: list[str], name: str) -> list[int]:
-    """The columns of that name: exactly, or but for case and punctuation, or but for a unit."""
-    for same in (
-        lambda other: other == name.strip(),
-        lambda other: name_key(other) == name_key(name),
-        lambda other: split_header(other)[0] == name_key(name),
-    ):
-        if found := [place for place, other in enumerate(header) if other and same(other)]:
-            return found
-    return []
+def blank_codes(table: Inventory) -> None:
+    """Empty the cells that `missing` names. A tree or plot may well be number 999."""
+    sheet, missing = table.sheet, table.asked.missing
+    if not isinstance(missing, Mapping):
+        missing = {name: missing for name in table.places if name not in _NAMES and missing}
+    for name in missing.keys() & table.places.keys():
+        place, codes = table.places[name], {_comparable(str(each), {"."}) for each in missing[name]}
+        coded = {
+            cell for cell in set(sheet.cells(place)) if _comparable(cell, sheet.marks) in codes
+        }
+        for cells in sheet.rows:
+            if cells[place] in coded:
+                cells[place] = ""
 
 
-def find_column(table: Sheet, name: str) -> int:
-    found = matching_columns(table.header, name)
-    if not found:
-        known = filter(None, table.header)
-        raise InputError(f"{table.source}: {unknown_name('column', name, known)}")
-    if len(found) > 1:
-        raise InputError(
-            f"{table.source}: columns {found[0] + 1} and {found[1] + 1} are both '{name}'; "
-            "rename or remove one"
-        )
-    return found[0]
-
-
-def filter_rows(table: Sheet, where: Mapping[str, object]) -> None:
-    """Keep the rows that meet every condition."""
+def choose_by_cells(table: Inventory) -> None:
+    """Apply the conditions that go by the file's own cells, before any of the others is checked."""
+    sheet, where = table.sheet, table.asked.where
     # Ranges come last, so that they read numbers only in rows that are otherwise wanted.
     for name, condition in sorted(where.items(), key=lambda item: isinstance(item[1], Mapping)):
-        column = find_column(table, name)
-        if isinstance(condition, Mapping):
-            kept = _in_range(table.numbers(column), condition, table.source, name)
+        is_ours = name in our_names(table.asked) and not matching_columns(sheet.header, name)
+        if is_ours and name in readable():
+            table.conditions[name] = condition
+            continue
+        header = table.asked.columns.get(name, name) if is_ours else name
+        header = table.header(name) if is_ours and name in table.places else header
+        column = find_column(sheet, header)
+        kept = _meets(sheet, column, header, condition)
+        if column != table.places.get(SPECIES):
+            _filter(table, kept)
+        elif STAND in table.values and table.places.keys() & _OF_DENSITY:
+            # The other species of these stands stay until they have been counted in the density.
+            table.values[headers.IS_CHOSEN], stands = kept, set(table.values[STAND][kept])
+            table.keep(np.array([stand in stands for stand in table.values[STAND]]))
         else:
-            choices = condition if isinstance(condition, list | tuple | set) else [condition]
-            accepted = {_comparable(str(choice), {"."}) for choice in choices}
-            values = [_comparable(cell, table.marks) for cell in table.cells(column)]
-            kept = np.array([value in accepted for value in values])
-            absent = [str(x) for x in choices if _comparable(str(x), {"."}) not in values]
-            if absent and kept.any():
-                table.warn("filter-unmet", f"where finds no row with '{name}' = {listed(absent)}")
-        if not kept.any():
-            present = list(dict.fromkeys(table.cells(column)))
-            raise InputError(
-                f"{table.source}: no row is left with '{name}' = {condition!r}; the column has "
-                f"{', '.join(present[:12])}{', ...' if len(present) > 12 else ''}"
-            )
-        table.keep(np.flatnonzero(kept).tolist())
+            table.keep(kept)
 
 
-def filter_frame(frame: pd.DataFrame, where: Mapping[str, object], source: str) -> pd.DataFrame:
-    """Keep the rows whose measurements, in our units, meet every condition."""
-    for name, condition in where.items():
-        if name not in frame:
-            raise InputError(f"{source}: where names {name}, but no column is read as that")
-        values = frame[name].to_numpy()
-        if isinstance(condition, Mapping):
-            frame = frame[_in_range(values, condition, source, name)]
-        else:
-            choices = condition if isinstance(condition, list | tuple | set) else [condition]
-            frame = frame[frame[name].isin([_comparable(str(each), {"."}) for each in choices])]
-        if frame.empty:
-            raise InputError(
-                f"{source}: no row is left with {name} = {condition!r}; it runs from "
-                f"{pd.Series(values).min():g} to {pd.Series(values).max():g}"
-            )
-    return frame
+def choose_by_age(table: Inventory) -> None:
+    if "age" in table.conditions:
+        _filter(table, _has_value(table, "age", table.conditions.pop("age")))
 
 
-def keep_means(table: Sheet) -> None:
+def choose_trees(table: Inventory) -> None:
+    """Apply the conditions on species and sizes, now that every tree has counted in the density."""
+    if headers.IS_CHOSEN in table.values:
+        table.keep(table.values[headers.IS_CHOSEN])
+    for name, condition in table.conditions.items():
+        _filter(table, _has_value(table, name, condition))
+    if not (table.asked.of_stands and STAND in table.places):
+        return
+    lost, kept = Counter(table.filtered), Counter(table.values[STAND].tolist())
+    if cut := [f"{n} of {n + lost[s]} in stand {s}" for s, n in kept.items() if lost[s]]:
+        table.sheet.warn(
+            "stand-cut-by-filter",
+            f"where keeps only some rows of a stand, which may bias its mean: {listed(cut, 4)}",
+        )
+
+
+def keep_means(table: Inventory) -> None:
     """Where a column says which statistic each row holds, only the means are of trees."""
-    for column, header in enumerate(table.header):
-        labels = set(table.cells(column))
+    for column, header in enumerate(table.sheet.header):
+        labels = set(cells := table.sheet.cells(column))
         keys = set(map(name_key, labels)) if len(labels) <= len(_OTHER_STATISTICS) else set()
         if keys & _MEANS and keys & _OTHER_STATISTICS and keys <= _MEANS | _OTHER_STATISTICS | {""}:
-            cells = table.cells(column)
-            kept = [row for row, cell in enumerate(cells) if name_key(cell) in _MEANS]
-            table.keep(kept)
-            table.warn(
+            table.keep(np.array([name_key(cell) in _MEANS for cell in cells]))
+            table.sheet.warn(
                 "other-statistics",
-                f"skipped {len(cells) - len(kept)} row(s) that column '{header}' marks as other "
+                f"skipped {len(cells) - len(table)} row(s) that column '{header}' marks as other "
                 "statistics than the mean; give a spread as a column, such as height_m_sd",
             )
+
+
+def _filter(table: Inventory, kept: Flags) -> None:
+    if STAND in table.values:
+        table.filtered += table.values[STAND][~kept].tolist()
+    table.keep(kept)
+
+
+def _meets(sheet: Sheet, column: int, name: str, condition: object) -> Flags:
+    cells = sheet.cells(column)
+    present = {cell: _comparable(cell, sheet.marks) for cell in dict.fromkeys(cells)}
+    if isinstance(condition, Mapping):
+        kept = _in_range(sheet.numbers(column), condition, sheet.source, name)
+    else:
+        accepted = _choices(condition)
+        kept = np.array([present[cell] in accepted for cell in cells])
+        absent = [text for value, text in accepted.items() if value not in present.values()]
+        if absent and kept.any():
+            sheet.warn("filter-unmet", f"where finds no row with '{name}' = {listed(absent)}")
+    if not kept.any():
+        raise InputError(
+            f"{sheet.source}: no row is left with '{name}' = {condition!r}; the column has "
+            f"{', '.join([*present][:12])}{', ...' if len(present) > 12 else ''}"
+        )
+    return kept
+
+
+def _has_value(table: Inventory, name: str, condition: object) -> Flags:
+    """Whether each row's measurement, in our unit, meets the condition."""
+    source = table.sheet.source
+    if name not in table.values:
+        raise InputError(f"{source}: where names {name}, but no column is read as that")
+    values = table.values[name]
+    if isinstance(condition, Mapping):
+        kept = _in_range(values, condition, source, name)
+    else:
+        kept = np.isin(values, [each for each in _choices(condition) if isinstance(each, float)])
+    if not kept.any():
+        raise InputError(
+            f"{source}: no row is left with {name} = {condition!r}; it runs from "
+            f"{np.fmin.reduce(values):g} to {np.fmax.reduce(values):g}"
+        )
+    return kept
+
+
+def _choices(condition: object) -> dict[str | float, str]:
+    given = condition if isinstance(condition, list | tuple | set) else [condition]
+    return {_comparable(str(choice), {"."}): str(choice) for choice in given}
 
 
 def _comparable(cell: str, marks: set[str]) -> str | float:

@@ -1,168 +1,180 @@
 """The columns that tell of a stand: its name, its density, its sample's size and spreads."""
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from calibrate.arrays import Flags, Floats
+from calibrate.arrays import Floats
 from calibrate.errors import InputError
-from calibrate.formats.measurements.headers import names_by_header, readable
-from calibrate.formats.measurements.selection import find_column
-from calibrate.formats.sheets import Sheet
-from calibrate.formats.sheets.numbers import is_blank
-from calibrate.formats.units import converted, name_key, split_header, units_like
-from calibrate.words import listed
+from calibrate.formats import units
+from calibrate.formats.measurements import headers
+from calibrate.formats.measurements.columns import find_column
+from calibrate.formats.measurements.headers import (
+    COUNT,
+    DENSITY,
+    PLOT,
+    PLOT_AREA,
+    PLOT_RADIUS,
+    SD,
+    SITE,
+    SPECIES,
+    STAND,
+    WEIGHT,
+    readable,
+)
+from calibrate.formats.measurements.inventory import Inventory, distinct
+from calibrate.formats.measurements.names import one_spelling
 
-STAND, DENSITY, COUNT, SD = "stand", "density_per_ha", "n", "_sd"
 # From scattered seed trees to a thicket of seedlings. Outside lies another unit, or a slip.
 DENSITY_LIMITS_PER_HA = (5.0, 2e6)
 # A larger count under another header than n is more likely foresters' N, the stems on a hectare.
 _LARGEST_BARE_COUNT = 200
-# As `name_key` spells them, the likeliest first.
-_HEADERS = {
-    STAND: "stand standid standname standno standcode plot plotid plotno site siteid sitecode",
-    DENSITY: "densityperha stemsperha treesperha stems/ha trees/ha n/ha nha stemsha treesha "
-    "densitytrees/ha densitystems/ha densityn/ha density1/ha density/ha densityha1 densityha "
-    "standdensityperha standdensitytrees/ha standdensitystems/ha standdensity stocking density",
-    COUNT: "n ntrees trees sampletrees samplesize",
-}
-_SITE, _SITE_HEADERS = "site of the stand", ("site", "siteid", "sitecode")
+_SITE_HEADERS = ("site", "siteid", "sitecode")
 _SD_WORD = re.compile(r"(?<![^\W_])(sd|s\.d\.?|std|stdev|stddev)(?![^\W_])", re.IGNORECASE)
+_PER_SOMETHING = re.compile(r"/|(?<![^\W_])per(?![^\W_])", re.IGNORECASE)
 
 
-def names(extra: Sequence[str] = ()) -> list[str]:
-    return [*_HEADERS, *(name + SD for name in (*readable(), *extra) if name != "age")]
-
-
-def choose(table: Sheet, columns: Mapping[str, str], measured: Mapping[str, int]) -> dict[str, int]:
-    """The place of each such column, given those of the `measured` ones."""
-    known = names(list(measured))
-    places = {
-        name: find_column(table, header)
-        for name, header in columns.items()
-        if header and name in known
-    }
-    taken = {*measured.values(), *places.values()}
-    unread = {place: header for place, header in enumerate(table.header) if place not in taken}
-    by_key = {name_key(header): header for header in unread.values()}
-    for name, spellings in _HEADERS.items():
-        found = [by_key[key] for key in spellings.split() if key in by_key]
-        if found and name not in columns:
-            places[name] = find_column(table, found[0])
-    sites = [find_column(table, by_key[key]) for key in _SITE_HEADERS if key in by_key]
-    if STAND in places and STAND not in columns and sites:
-        pairs = set(zip(table.cells(places[STAND]), table.cells(sites[0]), strict=True))
-        named = [stand for stand, site in pairs if not is_blank(site)]
-        if len(set(named)) < len(named):  # Plots are numbered within sites.
-            places[_SITE] = sites[0]
-    by_stem = {split_header(table.header[place])[0]: name for name, place in measured.items()}
-    for place, header in unread.items():
-        stem = split_header(_SD_WORD.sub(" ", header))[0] if _SD_WORD.search(header) else ""
-        of = by_stem.get(stem) or names_by_header().get(stem)
-        # The spread of a crown's length is not that of its base.
-        if of in measured and of not in ("age", "crown_length_m") and f"{of}{SD}" not in columns:
-            places.setdefault(f"{of}{SD}", place)
-    return places
-
-
-def read(table: Sheet, places: Mapping[str, int], units: Mapping[str, str]) -> dict[str, Any]:
-    """A spread is in the unit of its measurement, `units`, unless its header has its own."""
-    frame: dict[str, Any] = {}
-    for name, place in places.items():
-        if name == _SITE:
-            pairs = zip(table.cells(place), frame[STAND], strict=True)
-            frame[STAND] = [stand and f"{site}-{stand}" for site, stand in pairs]
-        elif name == STAND:
-            frame[name] = [None if is_blank(cell) else cell for cell in table.cells(place)]
-        elif name == DENSITY:
-            frame[name] = _densities(table, place)
-        elif name == COUNT:
-            frame[name] = _counts(table, place)
-        else:
-            frame[name] = _spreads(table, place, name.removesuffix(SD), units)
-        if table.header[place] != name:
-            table.note("columns-read-as", f"read '{table.header[place]}' as {name}")
-    if f"crown_width_m{SD}" in frame:
-        frame[f"crown_radius_m{SD}"] = frame.pop(f"crown_width_m{SD}") / 2
-    return frame
-
-
-def check_counts(
-    table: Sheet, places: Mapping[str, int], frame: Mapping[str, Any], columns: Mapping[str, str]
-) -> None:
-    """Where a stand has several rows and no spread, a column n may only number its trees."""
-    if COUNT not in places or COUNT in columns or any(name.endswith(SD) for name in places):
+def choose(table: Inventory) -> None:
+    if not table.asked.of_stands:
         return
-    keys = pd.DataFrame({n: frame[n] for n in (STAND, "age", DENSITY, "position") if n in frame})
-    if len(keys.columns) and (keys.duplicated() & (frame[COUNT] > 1)).any():
-        header = table.header[places[COUNT]]
-        raise InputError(
-            f"{table.source}: column '{header}' may number the trees, or count those behind each "
-            f'row; give columns = {{ {COUNT} = "" }} if it numbers them, or '
-            f'{{ {COUNT} = "{header}" }} if it counts them'
-        )
+    columns, places = table.asked.columns, table.places
+    for name in (STAND, PLOT, SPECIES, WEIGHT, DENSITY, COUNT, PLOT_AREA, PLOT_RADIUS):
+        if name not in columns and (header := headers.likeliest_header(name, table.unread())):
+            places[name] = find_column(table.sheet, header)
+    for name in (PLOT_AREA, PLOT_RADIUS):  # An area says nothing that these do not.
+        if name not in columns and places.keys() & ({WEIGHT, PLOT_AREA} - {name}):
+            places.pop(name, None)
+    sites = [i for i, header in table.unread().items() if units.name_key(header) in _SITE_HEADERS]
+    if STAND in places and STAND not in columns and sites:
+        places[SITE] = sites[0]
+        pairs = set(zip(table.labels(STAND), table.labels(SITE), strict=True))
+        named = [stand for stand, site in pairs if site]
+        if len(set(named)) == len(named):  # Plots are not numbered within sites.
+            del places[SITE]
 
 
-def stands_by_line(table: Sheet, places: Mapping[str, int]) -> dict[int, str]:
-    parts = [table.cells(places[name]) for name in (_SITE, STAND) if name in places]
-    return dict(zip(table.lines, map("-".join, zip(*parts, strict=True)), strict=False))
+def read_names(table: Inventory) -> None:
+    """Without stands, their names still tell which trees should be alike."""
+    values, sheet = table.values, table.sheet
+    for name in (*headers.LABELS, STAND, PLOT, SPECIES):
+        if name in table.places:
+            values[name] = table.labels(name)
+    if not table.asked.of_stands:
+        header = table.asked.columns.get(STAND) or headers.likeliest_header(STAND, table.unread())
+        if header in sheet.header:
+            values[STAND] = np.array(sheet.cells(sheet.header.index(header)), dtype=object)
+    if SITE in table.places:
+        pairs = zip(sheet.cells(table.places[SITE]), values[STAND], strict=True)
+        values[STAND] = np.array([s and f"{site}-{s}" for site, s in pairs], dtype=object)
+    if SPECIES in values:
+        values[SPECIES] = np.array([s and s.casefold() for s in values[SPECIES]], dtype=object)
+    for name in values.keys() & {STAND, PLOT, SPECIES}:
+        spelling = one_spelling(distinct(values[name]))
+        values[name] = np.array([spelling.get(each) for each in values[name]], dtype=object)
+    if table.asked.stand and table.asked.of_stands:  # What the table calls stands are its plots.
+        values[PLOT] = np.array([str(key) for key in table.keys(STAND, PLOT)], dtype=object)
+        values[STAND] = np.full(len(table), table.asked.stand, dtype=object)
 
 
-def note_cut_stands(table: Sheet, stands: Mapping[int, str], kept_lines: Iterable[int]) -> None:
-    """A filter on the trees' ages or sizes takes the small ones out of a stand, or the large."""
-    had, kept = Counter(stands.values()), Counter(stands.get(line) for line in kept_lines)
-    if cut := [f"{kept[s]} of {n} in stand {s}" for s, n in had.items() if 0 < kept[s] < n]:
-        table.warn(
-            "stand-cut-by-filter",
-            f"where keeps only some rows of a stand, which may bias its mean: {listed(cut, 4)}",
-        )
+def read_numbers(table: Inventory) -> None:
+    if not table.asked.of_stands:
+        return
+    _choose_spreads(table)
+    for name, place in table.places.items():
+        if name in (DENSITY, WEIGHT):
+            hectares = _area_counted_m2(table, name) / units.HECTARE_M2
+            table.values[name] = table.sheet.numbers(place)
+            if hectares != 1:
+                table.values[name] = units.rounded(table.values[name] / hectares)
+                table.units[name] = f"trees on {hectares:.4g} ha"
+        elif name == COUNT:
+            table.values[name] = table.sheet.numbers(place)
+        elif name.endswith(SD) and name.removesuffix(SD) in table.values:
+            table.values[name] = _spreads(table, name)
 
 
-def _refuse(table: Sheet, place: int, wrong: Flags, cause: str) -> None:
-    if wrong.any():
-        row = int(wrong.argmax())
-        raise InputError(
-            f"{table.place(row)}: '{table.header[place]}' is {table.rows[row][place]}, but {cause}"
-        )
-
-
-def _densities(table: Sheet, place: int) -> Floats:
-    values, (fewest, most) = table.numbers(place), DENSITY_LIMITS_PER_HA
-    cause = (
-        f"a stand's density is from {fewest:g} to {most:,.0f} trees a hectare; correct it, "
-        "or leave an unknown one empty"
-    )
-    _refuse(table, place, (values < fewest) | (values > most), cause)
-    return values
-
-
-def _counts(table: Sheet, place: int) -> Floats:
-    values = table.numbers(place)
+def check_counts(table: Inventory) -> None:
+    if COUNT not in table.values:
+        return
+    counts, header = table.values[COUNT], table.header(COUNT)
     cause = "the number of sample trees is a whole number from 1"
-    _refuse(table, place, (values < 1) | (values % 1 > 0), cause)
-    if table.header[place] != COUNT:
-        header = table.header[place]
+    table.refuse(COUNT, (counts < 1) | (counts % 1 > 0), cause)
+    is_told = COUNT in table.asked.columns
+    if header != COUNT and not (is_told and headers.IS_CLASS in table.values):
         cause = (
             f'so many are seldom measured; give columns = {{ {DENSITY} = "{header}" }} if they '
             f"are the trees on a hectare, or else rename the column {COUNT}"
         )
-        _refuse(table, place, values > _LARGEST_BARE_COUNT, cause)
-    return values
+        table.refuse(COUNT, counts > _LARGEST_BARE_COUNT, cause)
+    if is_told or headers.IS_CLASS in table.values or any(n.endswith(SD) for n in table.values):
+        return
+    # Where a stand has several rows and no spread, a column n may only number its trees.
+    keys = (STAND, "age", DENSITY, "position", SPECIES, headers.THINNING)
+    if table.values.keys() & keys and any((counts[r[1:]] > 1).any() for r in table.groups(*keys)):
+        raise InputError(
+            f"{table.sheet.source}: column '{header}' may number the trees, or count those behind "
+            f'each row; give columns = {{ {COUNT} = "" }} if it numbers them, or '
+            f'{{ {COUNT} = "{header}" }} if it counts them'
+        )
 
 
-def _spreads(table: Sheet, place: int, of: str, units: Mapping[str, str]) -> Floats:
-    values = table.numbers(place)
-    _refuse(table, place, np.less(values, 0), "a standard deviation cannot be negative")
+def check_densities(table: Inventory) -> None:
+    if DENSITY not in table.values:
+        return
+    values, (fewest, most) = table.values[DENSITY], DENSITY_LIMITS_PER_HA
+    wrong = (values < fewest) | (values > most)
+    name = next(n for n in (DENSITY, WEIGHT, PLOT_AREA, PLOT_RADIUS) if n in table.places)
+    cause = f"a stand's density is from {fewest:g} to {most:,.0f} trees a hectare"
+    if name == DENSITY:
+        cause += f'; correct it, give its unit with units = {{ {DENSITY} = "trees/m2" }}, or '
+        cause += "leave an unknown one empty"
+    else:
+        cause += f", and its rows add up to {values[wrong.argmax()]:.3g}; check the column's unit"
+    table.refuse(name, wrong, cause)
+
+
+def _area_counted_m2(table: Inventory, name: str) -> float:
+    """The area of ground that a column's trees are counted on."""
+    source, header = table.sheet.source, table.header(name)
+    if given := table.asked.units.get(name):
+        if area_m2 := units.ground_area_m2(given):
+            return area_m2
+        raise InputError(
+            f"{source}: units.{name}: unknown unit '{given}'; write trees/ha, trees/acre, "
+            "trees/m2 or an area such as trees/0.1 ha"
+        )
+    if area_m2 := units.ground_area_m2(header):
+        return area_m2
+    if _PER_SOMETHING.search(header) or units.IMPERIAL & {*table.units.values()}:
+        raise InputError(
+            f"{source}: '{header}' may count the trees on a hectare, an acre or another area; put "
+            f'that in the header, or give units = {{ {name} = "trees/acre" }} or "trees/ha"'
+        )
+    return units.HECTARE_M2
+
+
+def _choose_spreads(table: Inventory) -> None:
+    # The spread of a crown's length is not that of its base.
+    measured = [name for name in table.measurements() if name != "crown_length_m"]
+    by_stem = {units.split_header(table.header(name))[0]: name for name in measured}
+    for place, header in table.unread().items():
+        stem = units.split_header(_SD_WORD.sub(" ", header))[0] if _SD_WORD.search(header) else ""
+        of = by_stem.get(stem) or headers.names_by_header().get(stem)
+        if of in measured and f"{of}{SD}" not in table.asked.columns:
+            table.places.setdefault(f"{of}{SD}", place)
+
+
+def _spreads(table: Inventory, name: str) -> Floats:
+    """A spread is in the unit of its measurement, unless its header has its own."""
+    values, of = table.sheet.numbers(table.places[name]), name.removesuffix(SD)
+    cause = "a standard deviation cannot be negative; if it marks a blank, name it under missing"
+    table.refuse(name, np.less(values, 0), cause)
     if not (quantity := readable().get(of)):
         return values
-    unit = split_header(_SD_WORD.sub(" ", table.header[place]))[1] or units[of]
-    if unit not in units_like(quantity.unit):
+    unit = units.split_header(_SD_WORD.sub(" ", table.header(name)))[1] or table.units[of]
+    if unit not in units.units_like(quantity.unit):
         raise InputError(
-            f"{table.source}: column '{table.header[place]}' is in {unit}, which is no unit of "
-            f"{of}; correct the header"
+            f"{table.sheet.source}: column '{table.header(name)}' is in {unit}, which is no unit "
+            f"of {of}; correct the header"
         )
-    return converted(values, unit, quantity.unit)
+    return units.converted(values, unit, quantity.unit)

@@ -58,8 +58,11 @@ class Sheet:
         self.note(code, sentence)
         warn(str(self.notes[-1]))
 
+    def line(self, row: int) -> str:
+        return f"{'line' if self.separator else 'row'} {self.lines[row]}"
+
     def place(self, row: int) -> str:
-        return f"{self.source}: {'line' if self.separator else 'row'} {self.lines[row]}"
+        return f"{self.source}: {self.line(row)}"
 
     def cells(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
@@ -102,7 +105,12 @@ class Sheet:
 
 
 def read_sheet(
-    path: Path, wanted: Wanted, *, sheet: str | None = None, limit_bytes: int = TEXT_LIMIT_BYTES
+    path: Path,
+    wanted: Wanted,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    limit_bytes: int = TEXT_LIMIT_BYTES,
 ) -> Sheet:
     """Read the table under the row that holds the most `wanted` headers."""
     require_file(path, limit_bytes)
@@ -110,7 +118,7 @@ def read_sheet(
         return _from_workbook(path, wanted, sheet)
     if sheet is not None:
         raise InputError(f"{path}: is not a workbook, so it has no sheet '{sheet}'; leave it out")
-    return sheet_from_text(read_text(path, limit_bytes), wanted, path)
+    return sheet_from_text(read_text(path, limit_bytes, encoding), wanted, path)
 
 
 def sheet_from_text(text: str, wanted: Wanted, path: Path) -> Sheet:

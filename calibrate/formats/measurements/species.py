@@ -1,0 +1,67 @@
+"""Stands of several species, which share the stand's density but not its means."""
+
+import math
+
+import numpy as np
+
+from calibrate.errors import InputError
+from calibrate.formats.measurements import headers
+from calibrate.formats.measurements.headers import DENSITY, SPECIES, STAND, WEIGHT
+from calibrate.formats.measurements.inventory import Inventory, distinct, rows_by_key
+from calibrate.formats.measurements.visits import visits
+from calibrate.words import listed
+
+
+def read_shares(table: Inventory) -> None:
+    """Where each species has a density of its own, the stand's is their sum."""
+    values = table.values
+    if not values.keys() >= {STAND, SPECIES, DENSITY} or WEIGHT in values:
+        return
+    densities, mixed = values[DENSITY], []
+    for rows in visits(table, headers.PLOT):
+        if len(distinct(values[SPECIES][rows])) > 1:
+            parts = [rows[own] for own in rows_by_key(values[SPECIES][rows])]
+            given = [distinct(densities[own]) for own in parts]
+            if all(len(each) == 1 for each in given):
+                mixed.append((rows, parts, [each.pop() for each in given]))
+    differing = [each for each in mixed if len(set(each[2])) > 1]
+    if 2 * len(differing) < len(mixed) or not mixed:
+        return
+    rows, _, shares = differing[0]
+    if headers.IS_CHOSEN not in values:
+        header, cells = table.header(SPECIES), table.labels(SPECIES)[rows]
+        raise InputError(
+            f"{table.sheet.place(rows[0])}: stand {values[STAND][rows[0]]} has rows for "
+            f"{listed(sorted(distinct(cells)))} in column '{header}', with "
+            f"{math.fsum(shares):,.0f} trees a hectare in all, but a model grows one species; "
+            f'choose it with where = {{ "{header}" = "{cells[densities[rows].argmax()]}" }}, and '
+            "it is grown at that total"
+        )
+    weights = np.full(len(table), np.nan)
+    for rows, parts, shares in mixed:
+        densities[rows] = math.fsum(shares)
+        for own, share in zip(parts, shares, strict=True):
+            weights[own] = share / len(own)
+    values[WEIGHT] = weights
+    first = differing[0][0][0]
+    table.sheet.note(
+        "species-summed",
+        f"a stand's density is the sum over the species in '{table.header(SPECIES)}', such as "
+        f"{densities[first]:,.0f} a hectare for {values[STAND][first]}; if they grow apart, give "
+        f'columns = {{ {SPECIES} = "" }}',
+    )
+
+
+def warn_of_mixtures(table: Inventory) -> None:
+    is_of_stands = table.values.keys() & {STAND, DENSITY}
+    if SPECIES not in table.values or headers.IS_CHOSEN in table.values or not is_of_stands:
+        return
+    for rows in table.groups(STAND) if STAND in table.values else table.groups("age", DENSITY):
+        if len(distinct(table.values[SPECIES][rows])) > 1:
+            header, names = table.header(SPECIES), sorted(distinct(table.labels(SPECIES)[rows]))
+            table.sheet.warn(
+                "species-mixed",
+                f"column '{header}' has {listed(names)} in one stand, and their trees are joined "
+                f'in one mean; choose one as in where = {{ "{header}" = "{names[0]}" }}',
+            )
+            return
