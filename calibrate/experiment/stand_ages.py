@@ -10,12 +10,12 @@ from dataclasses import replace
 from itertools import pairwise
 from statistics import fmean
 
+from calibrate.formats.measurements.visits import are_close, are_scattered
 from calibrate.loss.targets import Target, whole_age
 from calibrate.notes import Note
 from calibrate.words import listed
 
 _EVEN_AGED_SHARE = 0.8  # of the oldest tree's age; an even-aged stand's youngest is seldom below it
-_CLOSE_SHARE = 0.1  # of the age; visits are seldom nearer to each other
 _LEAP_FACTOR = 2.0  # times the mean yearly growth so far, which a closed stand does not reach
 _OFTEN_SHARE = 1 / 3  # of the steps from age to age; one noisy visit in a long series is less
 
@@ -78,19 +78,21 @@ def _has_ring_counts(trees: Sequence[Target]) -> bool:
     groups = _by_age(trees)
     is_even_aged = groups[0][0].years >= _EVEN_AGED_SHARE * groups[-1][0].years
     sizes = sorted(map(len, groups))
-    if sizes[0] == 1 < sizes[-1] and (is_even_aged or len(groups) > 2):
+    if is_even_aged and sizes[0] == 1 < sizes[-1]:
+        return True
+    if len(groups) > 2 and are_scattered({own[0].years: len(own) for own in groups}):
         return True
     heights_m = {
         own[0].years: fmean(known)
         for own in groups
         if (known := [tree.values["height_m"] for tree in own if "height_m" in tree.values])
     }
-    # For each step: its years, its first age, and its growth as a share of the mean growth so far.
+    # For each step: whether it is short, and its growth as a share of the mean growth so far.
     steps = [
-        (later - age, age, (new_m - old_m) / (later - age) / (old_m / age))
+        (are_close(age, later), (new_m - old_m) / (later - age) / (old_m / age))
         for (age, old_m), (later, new_m) in pairwise(heights_m.items())
     ]
     if is_even_aged:
-        return any(pace < 0 or (pace > _LEAP_FACTOR and sizes[-1] == 1) for _, _, pace in steps)
-    falls = sum(pace < 0 and years <= max(_CLOSE_SHARE * age, 1) for years, age, pace in steps)
+        return any(pace < 0 or (pace > _LEAP_FACTOR and sizes[-1] == 1) for _, pace in steps)
+    falls = sum(pace < 0 and is_short for is_short, pace in steps)
     return falls >= _OFTEN_SHARE * len(steps) > 0

@@ -231,3 +231,29 @@ def test_a_given_density_may_have_one_age_twice(read):
     curve = {"density": {"A": [[5, 3000], [25, 3000], [25, 1000]]}}
     stand = read("stand,age,height_m\nA,30,12", stands=curve).study.stands["A"]
     assert (stand.density_at(25), stand.density_at(26)) == (3000, 1000)
+
+
+@pytest.mark.parametrize(
+    ("header", "factor"), [("BAF", 2), ("BAF (ft2/acre)", 2 * ACRE_HA / 0.3048**2)]
+)
+def test_a_prism_counts_each_tree_by_its_basal_area(read, header, factor):
+    table = f"stand,age,dbh_cm,height_m,{header}\nA,20,10,9,{factor}\nA,20,20,14,{factor}"
+    thin, thick = (2 / (np.pi * radius_m**2) for radius_m in (0.05, 0.1))
+    assert read(table).means.iloc[0].tolist() == pytest.approx([20, thin + thick, 10, 12])
+
+
+def test_a_column_that_may_be_a_weight_is_pointed_out(read):
+    trees = tree_list()
+    assert "weights-unused" in read(trees.assign(weight=1 + 4 * (trees["dbh_cm"] < 12))).notes
+    unitless = tally().drop(columns="density_per_ha").assign(plot_area=0.02)
+    assert "units = { plot_area_m2" in read(unitless).notes["weights-unused"]
+    read(unitless, units={"plot_area_m2": "ha"}).assert_means(true_means(tally()))
+    assert not read(trees.assign(weight=trees["dbh_cm"] ** 2, area=3)).notes
+
+
+def test_rows_of_two_kinds_of_tree_are_no_thinning(read):
+    table = "stand,age,stems/ha,height_m,kind\nA,20,1500,12,{0}\nA,20,1000,9,{1}\nA,25,900,14,{0}"
+    with pytest.raises(InputError, match="2,500 trees a hectare in all"):
+        read(table.format("Scots pine", "birch"))
+    with pytest.raises(InputError, match="two densities"):
+        read(table.format("sosna", "brzoza"))

@@ -129,3 +129,15 @@ def test_predict_reads_its_table_as_run_does(fit, tmp_path):
     )
     found = table.loc[0, ["age", "density_per_ha", "height_m"]].tolist()
     assert found == pytest.approx([20, 3500, 33 / 3.5], rel=1e-3)
+
+
+def test_a_mistyped_age_is_named_and_leaves_the_visits_apart(read):
+    visits = TREES.assign(stand="A", density_per_ha=2000)
+    found = read(visits.assign(age=visits["age"].mask(visits.index == 3, 71)))
+    assert "line 5 ('age' is 71)" in found.notes["far-value"] and len(found.means) == 7
+
+
+@pytest.mark.parametrize(("name", "code"), [("needle_mass_kg", 0), ("density_per_ha", 9999)])
+def test_codes_in_other_columns_are_named(read, name, code):
+    table = TREES.assign(**{name: TREES[name].mask(TREES["stand"] == "P2", code)})
+    assert f"missing = {{ {name} = [{code}" in read(table).notes["likely-code"]

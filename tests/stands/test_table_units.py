@@ -120,3 +120,7 @@ def test_a_needed_column_that_was_not_recognised_is_suggested(read, name, header
 def test_bad_keys_are_refused(read, keys, message):
     with pytest.raises(InputError, match=message):
         read(TREES, **keys)
+
+
+def test_an_empty_column_of_stands_names_none(read):
+    assert "stands-unnamed" in read(TREES.assign(stand=None)).notes

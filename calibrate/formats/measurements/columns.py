@@ -11,10 +11,7 @@ from calibrate.formats.measurements.unread import likely_mend
 from calibrate.formats.sheets import Sheet
 from calibrate.formats.units import name_key, split_header
 
-_OTHERS_WITH_UNITS = (
-    *(headers.DENSITY, headers.WEIGHT, headers.PLOT_AREA, headers.PLOT_RADIUS),
-    *(headers.PLANTED, headers.MEASURED),
-)
+_OTHERS_WITH_UNITS = (headers.DENSITY, *headers.WEIGHT_SOURCES, headers.PLANTED, headers.MEASURED)
 
 
 def our_names(asked: Request) -> list[str]:

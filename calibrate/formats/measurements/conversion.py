@@ -97,7 +97,7 @@ def _plausible(
     if any(has_usual_shape(columns_in(reading)) for reading in plain):
         return plain
     mixed = [r for r in possible if is_mixed(r) and has_usual_shape(columns_in(r))]
-    return plain + mixed or possible
+    return mixed + plain or possible
 
 
 def _only_one(table: Inventory, readings: list[_Reading]) -> _Reading:

@@ -63,6 +63,9 @@ LABELS = ("tree", "position")
 STAND, PLOT, SPECIES, STATUS, THINNING = "stand", "plot", "species", "status", "thinning"
 DENSITY, THINNED_TO, COUNT, SD = "density_per_ha", "thinned_to_per_ha", "n", "_sd"
 WEIGHT, PLOT_AREA, PLOT_RADIUS = "represents_per_ha", "plot_area_m2", "plot_radius_m"
+BAF = "basal_area_factor"
+# The columns that can say what a row stands for, the most direct first.
+WEIGHT_SOURCES = (WEIGHT, PLOT_AREA, PLOT_RADIUS, BAF)
 PLANTED, MEASURED = "planted", "measured"
 SITE = "site of the stand"
 # What steps find out about each row, for later steps.
@@ -75,14 +78,16 @@ _PLOTS = "plot plotid plotno plotnumber"
 OTHER_HEADERS = {
     STAND: f"stand standid standname standno standcode {_PLOTS} site siteid sitecode",
     PLOT: _PLOTS,
-    SPECIES: "species treespecies speciescode speciesname spp sp spcd baumart puulaji essence",
+    SPECIES: "species treespecies speciescode speciesname spp spcd taxon baumart holzart "
+    "puulaji essence especie tradslag",
     DENSITY: f"densityperha {_STEMS}{_PER_AREA} (stand|stem|tree)?density{_STEMS}?{_PER_AREA} "
     f"stocking{_STEMS}?{_PER_AREA} (density|stocking)?(tph|sph|tpa) standdensity stocking density",
     COUNT: "n ntrees trees sampletrees samplesize",
-    WEIGHT: f"(represents|expf|ef|expansion|(tree)?(expansion|exp)factor|treefactor){_STEMS}?"
+    WEIGHT: f"(represents|expf|expansion|(tree)?(expansion|exp)factor|treefactor){_STEMS}?"
     f"({_PER_AREA})? tpaunadj",
     PLOT_AREA: "(sub|sample)?plot(area|size)(in)?(m2|sqm|ha|hectares?|ac|acres?|ft2|sqft)?",
     PLOT_RADIUS: "(sub|sample)?plotradius(in)?(m|ft|feet)?",
+    BAF: "(baf|basalareafactor|prismfactor|relascopefactor)(m2/?ha|(ft2|sqft)/?(ac|acre))?",
     PLANTED: "(date|year)?(of)?(planted|planting|established|establishment|sown)(date|year|on|in)? "
     "plant(date|year)",
     MEASURED: "(date|year)?(of)?(measured|measuring|measurement|meas|inventory|survey|sampling|"

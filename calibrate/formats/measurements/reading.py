@@ -43,6 +43,7 @@ _STEPS = (
     # What the columns and rows are
     columns.choose_measurements,
     stand_columns.choose,
+    species.choose_by_content,
     ages.choose_dates,
     selection.blank_codes,
     stand_columns.read_names,
@@ -73,6 +74,7 @@ _STEPS = (
     # What a reader should look at
     columns.note_understanding,
     species.warn_of_mixtures,
+    weights.warn_of_unread_weights,
     slips.name_slips,
     repeats.name_repeats,
     unread.name_unread,

@@ -22,7 +22,7 @@ _OTHER_STATISTICS = frozenset(
     ("sd", "std", "stdev", "stddev", "standarddeviation", "se", "sem", "standarderror", "cv")
 ) | {"variance", "var", "min", "max", "minimum", "maximum", "median", "n", "count"}
 _NAMES = (*headers.LABELS, STAND, headers.PLOT, headers.SITE, SPECIES, headers.STATUS)
-_OF_DENSITY = (headers.DENSITY, headers.WEIGHT, headers.PLOT_AREA, headers.PLOT_RADIUS)
+_OF_DENSITY = (headers.DENSITY, *headers.WEIGHT_SOURCES)
 
 
 def blank_codes(table: Inventory) -> None:
@@ -74,7 +74,7 @@ def choose_trees(table: Inventory) -> None:
         table.keep(table.values[headers.IS_CHOSEN])
     for name, condition in table.conditions.items():
         _filter(table, _has_value(table, name, condition))
-    if not (table.asked.of_stands and STAND in table.places):
+    if not (STAND in table.places and STAND in table.values):
         return
     lost, kept = Counter(table.filtered), Counter(table.values[STAND].tolist())
     if cut := [f"{n} of {n + lost[s]} in stand {s}" for s, n in kept.items() if lost[s]]:

@@ -11,7 +11,7 @@ from calibrate.arrays import Flags, Floats, Integers
 from calibrate.formats.measurements import headers
 from calibrate.formats.measurements.headers import DBH, SD, STAND, readable
 from calibrate.formats.measurements.inventory import Inventory
-from calibrate.formats.measurements.visits import visits
+from calibrate.formats.measurements.visits import TREES_IN_VISIT, visits
 from calibrate.tree.quantities import CROWN_BASE, HEIGHT, NEEDLE_AREA, NEEDLE_MASS
 from calibrate.words import listed
 
@@ -22,9 +22,11 @@ _FAR_SPREAD_FACTOR = 4.0  # The spreads of small samples differ by a factor of t
 _FEWEST_TO_COMPARE = 3
 # A stem is about this thick when it reaches breast height. With it, DBH follows a sapling's size.
 _SAPLING_CM = 1.5
-_SURELY_STEMMED_M = 2.5
+_SURELY_STEMMED_M, _SURELY_STEMMED_CM = 2.5, 5.0  # a tree's height, or else its stand's DBH
 _SD_PER_MEDIAN_DEVIATION = 1.4826
 _NINES = re.compile(r"9{2,}(\.9+)?")
+_DENSITY_CODES = (9999, 99999)
+_STRAY_AGE_SHARE = 0.25  # The ring counts of one stand's trees lie closer together.
 _CODE_FACTOR = 1.5  # times the largest value that is not all nines
 _MAY_BE_TINY = (NEEDLE_AREA, NEEDLE_MASS)  # on a suppressed tree
 
@@ -40,16 +42,18 @@ def name_slips(table: Inventory) -> None:
         stands[rows] = number
     names = [name for name in table.measurements() if name in readable() and name in table.places]
     coded = {name: _codes(table, name, stands) for name in names}
-    if found := [(row, name) for name in names for row in np.flatnonzero(coded[name]).tolist()]:
+    if headers.DENSITY in table.places:
+        coded[headers.DENSITY] = np.isin(table.values[headers.DENSITY], _DENSITY_CODES)
+    if found := [(row, name) for name in coded for row in np.flatnonzero(coded[name]).tolist()]:
         row, name = found[0]
         table.sheet.warn(
             "likely-code",
-            f"these look like codes for a blank, but are used as sizes: {_shown(table, found)}; "
+            f"these look like codes for a blank, but are used as they are: {_shown(table, found)}; "
             f"if they are codes, give missing = {{ {_as_asked(table, name)} = "
             f"[{table.cell(name, row).replace(',', '.')}] }}, or empty the cells",
         )
     logs = {name: _logs(table, name, coded[name]) for name in names if name != CROWN_BASE}
-    far = dict(_far_values(logs, stands))
+    far = dict(_far_values(logs, stands)) | {"age": _stray_ages(table, stands)}
     if found := [
         (row, name) for name, flags in far.items() for row in np.flatnonzero(flags).tolist()
     ]:
@@ -79,7 +83,7 @@ def _as_asked(table: Inventory, name: str) -> str:
 
 
 def _codes(table: Inventory, name: str, stands: Integers) -> Flags:
-    """Nines that stand out, however many there are, and a DBH of 0 on a tall tree."""
+    """Nines that stand out, however many there are, and a size of 0 on a tall tree."""
     values, cells = table.values[name], table.sheet.cells(table.places[name])
     nines = {c for c in set(cells) if _NINES.fullmatch(re.sub(r"\.0+$", "", c.replace(",", ".")))}
     coded = np.array([cell in nines for cell in cells])
@@ -87,12 +91,27 @@ def _codes(table: Inventory, name: str, stands: Integers) -> Flags:
         others = pd.Series(np.where(coded, np.nan, values))
         largest = others.groupby(stands).transform("max").fillna(others.max())
         coded &= values > _CODE_FACTOR * largest.to_numpy()
-    if name == DBH and (values == 0).any():
-        heights_m = table.values.get(HEIGHT, np.full(len(table), np.nan))
-        usual_cm = _medians(np.where(values > 0, values, np.nan), stands)
-        is_tall = np.where(np.isnan(heights_m), usual_cm > 5, heights_m > _SURELY_STEMMED_M)
+    if name != CROWN_BASE and (values == 0).any():
+        unknown = np.full(len(table), np.nan)
+        heights_m, dbh_cm = (table.values.get(each, unknown) for each in (HEIGHT, DBH))
+        is_thick = _medians(np.where(dbh_cm > 0, dbh_cm, np.nan), stands) > _SURELY_STEMMED_CM
+        is_tall = np.where(np.isnan(heights_m), is_thick, heights_m > _SURELY_STEMMED_M)
         coded |= (values == 0) & is_tall
     return coded
+
+
+def _stray_ages(table: Inventory, stands: Integers) -> Flags:
+    """One measured tree whose age is far from all the visits that the rest of its stand had."""
+    stray, values = np.zeros(len(table), dtype=bool), table.values
+    if STAND not in values or "age" not in table.places or table.has_means():
+        return stray
+    sizes, ages = np.bincount(stands)[stands], values["age"]
+    is_measured = np.any([~np.isnan(values[name]) for name in table.measurements()], axis=0)
+    for rows in table.groups(STAND):
+        lone, usual = rows[sizes[rows] == 1], rows[sizes[rows] >= TREES_IN_VISIT]
+        if len(lone) == 1 and len(usual) == len(rows) - 1 > 0:
+            stray[lone] = (abs(ages[lone] - ages[usual]) > _STRAY_AGE_SHARE * ages[usual]).all()
+    return stray & is_measured
 
 
 def _logs(table: Inventory, name: str, coded: Flags) -> Floats:

@@ -1,6 +1,7 @@
 """Stands of several species, which share the stand's density but not its means."""
 
 import math
+import re
 
 import numpy as np
 
@@ -10,6 +11,25 @@ from calibrate.formats.measurements.headers import DENSITY, SPECIES, STAND, WEIG
 from calibrate.formats.measurements.inventory import Inventory, distinct, rows_by_key
 from calibrate.formats.measurements.visits import visits
 from calibrate.words import listed
+
+_TREE_NAME = re.compile(
+    r"(\w+ )?(pine|spruce|fir|larch|birch|beech|oak|aspen|alder|maple)"
+    r"|(pinus|picea|abies|larix|betula|fagus|quercus|populus|alnus|acer)\b.*",
+    re.IGNORECASE,
+)
+_MOST_SPECIES = 50
+
+
+def choose_by_content(table: Inventory) -> None:
+    """A column that names trees is of species, whatever its header."""
+    if not table.asked.of_stands or SPECIES in {*table.places, *table.asked.columns}:
+        return
+    for place in table.unread():
+        cells = set(table.sheet.cells(place)) - {""}
+        named = cells if len(cells) <= _MOST_SPECIES else ()
+        if sum(bool(_TREE_NAME.fullmatch(cell)) for cell in named) > max(len(cells) / 2, 1):
+            table.places[SPECIES] = place
+            return
 
 
 def read_shares(table: Inventory) -> None:
@@ -26,6 +46,13 @@ def read_shares(table: Inventory) -> None:
                 mixed.append((rows, parts, [each.pop() for each in given]))
     differing = [each for each in mixed if len(set(each[2])) > 1]
     if 2 * len(differing) < len(mixed) or not mixed:
+        if any(len(rows) == len(parts) for rows, parts, _ in mixed):
+            header = table.header(DENSITY)
+            table.sheet.warn(
+                "density-or-weight",
+                f"the species of a stand have the same '{header}', which is taken as their total; "
+                f'if it is each one\'s own, give columns = {{ {WEIGHT} = "{header}" }}',
+            )
         return
     rows, _, shares = differing[0]
     if headers.IS_CHOSEN not in values:
@@ -44,7 +71,7 @@ def read_shares(table: Inventory) -> None:
             weights[own] = share / len(own)
     values[WEIGHT] = weights
     first = differing[0][0][0]
-    table.sheet.note(
+    table.sheet.warn(
         "species-summed",
         f"a stand's density is the sum over the species in '{table.header(SPECIES)}', such as "
         f"{densities[first]:,.0f} a hectare for {values[STAND][first]}; if they grow apart, give "

@@ -13,13 +13,12 @@ from calibrate.formats.measurements.headers import (
     COUNT,
     DENSITY,
     PLOT,
-    PLOT_AREA,
-    PLOT_RADIUS,
     SD,
     SITE,
     SPECIES,
     STAND,
     WEIGHT,
+    WEIGHT_SOURCES,
     readable,
 )
 from calibrate.formats.measurements.inventory import Inventory, distinct
@@ -38,12 +37,11 @@ def choose(table: Inventory) -> None:
     if not table.asked.of_stands:
         return
     columns, places = table.asked.columns, table.places
-    for name in (STAND, PLOT, SPECIES, WEIGHT, DENSITY, COUNT, PLOT_AREA, PLOT_RADIUS):
-        if name not in columns and (header := headers.likeliest_header(name, table.unread())):
+    for name in (STAND, PLOT, SPECIES, DENSITY, COUNT, *WEIGHT_SOURCES):
+        is_settled = name in WEIGHT_SOURCES and places.keys() & WEIGHT_SOURCES
+        header = headers.likeliest_header(name, table.unread())
+        if header and name not in columns and not is_settled:
             places[name] = find_column(table.sheet, header)
-    for name in (PLOT_AREA, PLOT_RADIUS):  # An area says nothing that these do not.
-        if name not in columns and places.keys() & ({WEIGHT, PLOT_AREA} - {name}):
-            places.pop(name, None)
     sites = [i for i, header in table.unread().items() if units.name_key(header) in _SITE_HEADERS]
     if STAND in places and STAND not in columns and sites:
         places[SITE] = sites[0]
@@ -123,7 +121,7 @@ def check_densities(table: Inventory) -> None:
         return
     values, (fewest, most) = table.values[DENSITY], DENSITY_LIMITS_PER_HA
     wrong = (values < fewest) | (values > most)
-    name = next(n for n in (DENSITY, WEIGHT, PLOT_AREA, PLOT_RADIUS) if n in table.places)
+    name = next(n for n in (DENSITY, *WEIGHT_SOURCES) if n in table.places)
     cause = f"a stand's density is from {fewest:g} to {most:,.0f} trees a hectare"
     if name == DENSITY:
         cause += f'; correct it, give its unit with units = {{ {DENSITY} = "trees/m2" }}, or '

@@ -90,4 +90,6 @@ def _rows_after(table: Inventory, rows: Integers, stand: Integers) -> Integers:
         for name in (headers.PLOT, headers.SPECIES)
         if name in values
     )
+    words = [{table.sheet.rows[each[0]][i] for each in (before, after)} for i in table.unread()]
+    is_same &= not any(len(two) == 2 and all(map(str.isalpha, two)) for two in words)
     return after if (earlier or later) and carries_on and is_balanced and is_same else none

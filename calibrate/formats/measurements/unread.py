@@ -24,13 +24,6 @@ _HINTS = {
 def name_unread(table: Inventory) -> None:
     unread = list(table.unread().values())
     _warn_of_near_misses(table, unread)
-    for name in () if table.asked.of_stands else (headers.WEIGHT, headers.PLOT_AREA):
-        if header := table.asked.columns.get(name, headers.likeliest_header(name, table.unread())):
-            table.sheet.warn(
-                "weights-unused",
-                f"every row counts alike, whatever '{header}' says; add a line [stands] to weigh "
-                "the rows by it",
-            )
     if unread:
         table.sheet.note(COLUMNS_NOT_READ, f"columns not read: {_quoted(unread)}")
 

@@ -1,10 +1,16 @@
 """Which rows of a table were in a stand at one time."""
 
+from collections import Counter
+from collections.abc import Mapping
 from itertools import pairwise
+from statistics import median
 
 from calibrate.arrays import Integers
 from calibrate.formats.measurements.headers import PLOT, SPECIES, STAND, THINNING
 from calibrate.formats.measurements.inventory import Inventory, distinct, rows_by_key
+
+_CLOSE_SHARE = 0.1  # of the age; visits are seldom nearer to each other
+TREES_IN_VISIT = 5  # Most visits measure this many, and few ring counts are so common.
 
 
 def visits(table: Inventory, *apart_by: str) -> list[Integers]:
@@ -34,7 +40,19 @@ def _has_own_ages(table: Inventory, rows: Integers) -> bool:
         names = list(zip(*(values[n][rows] for n in ("tree", PLOT) if n in values), strict=True))
         if len(set(names)) < len(names):
             return False
-    # Ring counts follow each other closely, and the rarest belong to one tree.
-    sizes = [len(each) for each in rows_by_key(ages)]
-    is_crowded = any(later - age <= 1 for age, later in pairwise(sorted(kinds)))
-    return is_crowded and min(sizes) == 1 < max(sizes) and len(kinds) > 2
+    return len(kinds) > 2 and are_scattered(Counter(age for age in ages if age == age))
+
+
+def are_scattered(trees_by_age: Mapping[float, int]) -> bool:
+    """As ring counts are: some ages have a lone tree and others several.
+
+    One mistyped age among large visits that lie well apart does not make them so.
+    """
+    sizes = list(trees_by_age.values())
+    close = [are_close(*step) for step in pairwise(sorted(trees_by_age))]
+    is_crowded = 2 * sum(close) >= len(close)
+    return min(sizes) == 1 < max(sizes) and (is_crowded or median(sizes) < TREES_IN_VISIT)
+
+
+def are_close(age: float, later: float) -> bool:
+    return later - age <= max(_CLOSE_SHARE * age, 1)

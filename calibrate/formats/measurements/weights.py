@@ -1,6 +1,7 @@
 """How many trees on a hectare each row stands for, and the densities that those add up to."""
 
 import math
+import re
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from calibrate.arrays import Floats, Integers
 from calibrate.errors import InputError
 from calibrate.formats import units
 from calibrate.formats.measurements.headers import (
+    BAF,
     COUNT,
     DBH,
     DENSITY,
@@ -18,12 +20,19 @@ from calibrate.formats.measurements.headers import (
     SPECIES,
     STAND,
     WEIGHT,
+    WEIGHT_SOURCES,
+    likeliest_header,
 )
 from calibrate.formats.measurements.inventory import Inventory, distinct, filled
 from calibrate.formats.measurements.visits import visits
 
 _LARGEST_FACTOR_PER_HA = 250.0  # that of a plot of 40 m2; few plots of trees are smaller
+# Twice that is suspect too, if it is the same on three plots that differ in their numbers of trees.
+_SHARED_FACTOR_TIMES, _FEWEST_SHARING = 2, 3
 _FEWEST_IN_PLOT = 5
+_IMPERIAL_BAF_M2_PER_HA = units.HECTARE_M2 / 43_560  # a square foot on an acre
+_VAGUE_HEADER = re.compile(r"(sampl(e|ing)|tree)?(weight|wt|factor|multiplier)|area(m2|ha|acres?)?")
+_MOST_PLOT_SIZES = 4  # in one stand; a column with more values is a measurement
 # Closed stands have from about 10 to 80 m2 of basal area on a hectare.
 _OPEN_M2_PER_HA, _DENSEST_M2_PER_HA = 8.0, 120.0
 
@@ -31,11 +40,13 @@ _OPEN_M2_PER_HA, _DENSEST_M2_PER_HA = 8.0, 120.0
 def question_sparse_densities(table: Inventory) -> None:
     """'trees/ha' beside each tree may be the stand's density, or what that tree stands for."""
     values = table.values
-    is_told = DENSITY in table.asked.columns or table.places.keys() & {WEIGHT, PLOT_AREA}
+    is_told = DENSITY in table.asked.columns or _source(table)
     if DENSITY not in values or is_told or table.has_means() or "position" in values:
         return
     tallies = [rows for rows in visits(table, PLOT) if len(rows) >= _FEWEST_IN_PLOT]
-    suspect = [rows for rows in tallies if _may_be_factors(table, rows)]
+    is_shared = len(distinct(values[DENSITY])) == 1 and len({*map(len, tallies)}) >= _FEWEST_SHARING
+    largest = _LARGEST_FACTOR_PER_HA * (_SHARED_FACTOR_TIMES if is_shared else 1)
+    suspect = [rows for rows in tallies if _may_be_factors(table, rows, largest)]
     if 2 * len(suspect) <= len(tallies):
         return
     header, factors = table.header(DENSITY), values[DENSITY][suspect[0]]
@@ -50,13 +61,13 @@ def question_sparse_densities(table: Inventory) -> None:
     table.sheet.warn("density-or-weight", question)
 
 
-def _may_be_factors(table: Inventory, rows: Integers) -> bool:
+def _may_be_factors(table: Inventory, rows: Integers, largest: float) -> bool:
     factors = table.values[DENSITY][rows]
-    if not 0 < factors.min() <= _LARGEST_FACTOR_PER_HA:
+    if not 0 < factors.min() <= largest:
         return False
     dbh_cm = table.values[DBH][rows] if DBH in table.values else np.empty(0)
     if not (dbh_cm > 0).any():
-        return bool(factors.min() <= _LARGEST_FACTOR_PER_HA / 2)
+        return bool(factors.min() <= largest / 2)
     basal_m2 = factors.min() * np.pi * np.mean((dbh_cm[dbh_cm > 0] / 200) ** 2)
     return bool(basal_m2 < _OPEN_M2_PER_HA and basal_m2 * len(rows) < _DENSEST_M2_PER_HA)
 
@@ -68,7 +79,9 @@ def read_weights(table: Inventory) -> None:
     if name is None:
         return
     counts = np.nan_to_num(values[COUNT], nan=1) if COUNT in values else np.ones(len(table))
-    if name != WEIGHT:
+    if name == BAF:
+        values[WEIGHT] = counts * _from_basal_area(table)
+    elif name != WEIGHT:
         values[WEIGHT] = units.HECTARE_M2 * counts / _plot_areas_m2(table, name)
     elif "exp" in table.header(WEIGHT).lower() or "factor" in table.header(WEIGHT).lower():
         values[WEIGHT] = values[WEIGHT] * counts  # A factor is that of each tree in the row.
@@ -87,7 +100,7 @@ def read_weights(table: Inventory) -> None:
 def sum_densities(table: Inventory) -> None:
     """A stand without a density of its own gets the mean of its plots' sums."""
     values = table.values
-    if not (name := _source(table)):
+    if not (name := _source(table)) or np.isnan(values[WEIGHT]).all():
         return
     densities = values.get(DENSITY, np.full(len(table), np.nan))
     summed, has_plots = [], False
@@ -116,8 +129,53 @@ def sum_densities(table: Inventory) -> None:
         table.sheet.note("rows-weighted", sentence)
 
 
+def warn_of_unread_weights(table: Inventory) -> None:
+    """Rows that count alike, though they should not, give a wrong mean that nothing else shows."""
+    unread, asked = table.unread(), table.asked
+    if not asked.of_stands:
+        named = (asked.columns.get(name, likeliest_header(name, unread)) for name in WEIGHT_SOURCES)
+        if header := next(filter(None, named), None):
+            table.sheet.warn(
+                "weights-unused",
+                f"every row counts alike, whatever '{header}' says; add a line [stands] to weigh "
+                "the rows by it",
+            )
+        return
+    for place, header in () if _source(table) or WEIGHT in asked.columns else unread.items():
+        if not _VAGUE_HEADER.fullmatch(key := units.name_key(header)):
+            continue
+        tallies = [rows for rows in visits(table) if len(rows) >= _FEWEST_IN_PLOT]
+        kinds = max(
+            (len({table.sheet.rows[i][place] for i in rows}) for rows in tallies), default=0
+        )
+        if (DENSITY in table.values) < kinds <= _MOST_PLOT_SIZES:
+            name = PLOT_AREA if key.startswith("area") else WEIGHT
+            table.sheet.warn(
+                "weights-unused",
+                f"every row counts alike; if '{header}' tells how many trees each stands for, give "
+                f'columns = {{ {name} = "{header}" }}',
+            )
+
+
+def _from_basal_area(table: Inventory) -> Floats:
+    """Through a prism or a relascope, each tree stands for the same basal area."""
+    if DBH not in table.values:
+        return _unusable(
+            table, BAF, "is a basal area factor, which needs each tree's DBH; add that"
+        )
+    factors = filled(table.sheet.numbers(table.places[BAF]), table.groups(STAND, PLOT))
+    stated = units.name_key(table.asked.units.get(BAF) or table.header(BAF))
+    is_imperial = "ft" in stated or (
+        "m2" not in stated and units.IMPERIAL & {*table.units.values()}
+    )
+    table.units[BAF] = "ft2/acre" if is_imperial else "m2/ha"
+    dbh_m = np.where(table.values[DBH] > 0, table.values[DBH], np.nan) / 100
+    table.refuse(DBH, np.isnan(dbh_m) & (factors > 0), "a basal area factor needs it; fill it in")
+    return factors * (_IMPERIAL_BAF_M2_PER_HA if is_imperial else 1) / (np.pi * dbh_m**2 / 4)
+
+
 def _source(table: Inventory) -> str | None:
-    return next((name for name in (WEIGHT, PLOT_AREA, PLOT_RADIUS) if name in table.places), None)
+    return next((name for name in WEIGHT_SOURCES if name in table.places), None)
 
 
 def _plot_areas_m2(table: Inventory, name: str) -> Floats:
@@ -133,7 +191,15 @@ def _plot_areas_m2(table: Inventory, name: str) -> Floats:
     if DENSITY in table.values and not given and is_level:
         return np.full(len(table), np.nan)  # Nothing depends on it.
     choices = '"m2" }, "ha" or "acre"' if name == PLOT_AREA else '"m" } or "ft"'
-    raise InputError(
-        f"{table.sheet.source}: the unit of '{header}' is not known; put it in the header, or "
-        f"give units = {{ {name} = {choices}"
+    cause = f"has no known unit; put it in the header, or give units = {{ {name} = {choices}"
+    return _unusable(table, name, cause)
+
+
+def _unusable(table: Inventory, name: str, cause: str) -> Floats:
+    """No weights. That is an error only if the experiment asks for them."""
+    if name in {*table.asked.columns, *table.asked.units}:
+        raise InputError(f"{table.sheet.source}: '{table.header(name)}' {cause}")
+    table.sheet.warn(
+        "weights-unused", f"every row counts alike, since '{table.header(name)}' {cause}"
     )
+    return np.full(len(table), np.nan)
