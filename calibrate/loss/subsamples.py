@@ -29,6 +29,7 @@ class _Tree(NamedTuple):
     value: float | None
     weight: float
     trees: int
+    is_uncounted_class: bool
 
 
 class _Curve(NamedTuple):
@@ -45,7 +46,13 @@ def estimated_samples(groups: Mapping[Key, Sequence[Target]]) -> dict[Key, dict[
         for name in {name for _, values in rows for name in values}:
             if quantity_of(name).dbh_exponent and any(name not in values for _, values in rows):
                 partial[name][key] = [
-                    _Tree(values[_DBH], values.get(name), t.weight(_DBH), t.counts.get(_DBH, 1))
+                    _Tree(
+                        values[_DBH],
+                        values.get(name),
+                        t.weight(_DBH),
+                        t.counts.get(_DBH, 1),
+                        _DBH in t.spreads and not t.counts,
+                    )
                     for t, values in rows
                 ]
     found: dict[Key, dict[str, Sample]] = defaultdict(dict)
@@ -59,6 +66,10 @@ def estimated_samples(groups: Mapping[Key, Sequence[Target]]) -> dict[Key, dict[
 
 def _measured(trees: Sequence[_Tree]) -> list[_Tree]:
     return [tree for tree in trees if tree.value is not None]
+
+
+def _are_classes(trees: Sequence[_Tree]) -> bool:
+    return all(tree.is_uncounted_class for tree in trees)
 
 
 def _mean_power(trees: Sequence[_Tree], exponent: float) -> float:
@@ -79,7 +90,9 @@ def _unlike_the_rest(stands: Mapping[Key, Sequence[_Tree]]) -> list[Key]:
     limit = NormalDist().inv_cdf
     if abs(math.fsum(scores.values())) / len(scores) ** 0.5 > limit(1 - _RISK_OF_ALL / 2):
         return notable
-    return [key for key in notable if abs(scores[key]) > limit(1 - _RISK_OF_ANY / 2 / len(scores))]
+    beyond_chance = limit(1 - _RISK_OF_ANY / 2 / len(scores))
+    # A whole class is never left out by chance.
+    return [k for k in notable if abs(scores[k]) > beyond_chance or _are_classes(stands[k])]
 
 
 def _fit_curve(name: str, stands: Sequence[Sequence[_Tree]]) -> _Curve:
@@ -116,5 +129,7 @@ def _estimate(trees: Sequence[_Tree], curve: _Curve) -> Sample:
     between = by_size + curve.scatter
     variance = by_size / all_ + curve.scatter / few + reach**2 * curve.exponent_variance
     variance += (_CURVATURE_SHARE * math.log(ratio)) ** 2
+    if _are_classes(trees):
+        return Sample(plain * ratio, 1, plain * ratio * math.sqrt(between))
     count = max(round(between / variance), 2)
     return Sample(plain * ratio, count, plain * ratio * math.sqrt(variance * count))

@@ -169,11 +169,12 @@ def test_species_share_their_stands_density(read):
 
 def test_a_tally_of_several_species_counts_all_and_measures_one(read):
     trees = tally()
-    trees = trees.assign(species=np.where(trees.index % 4, "pine", "birch"))
+    names = np.array(["birch", "pine", "Pine.", "\uff50ine"])
+    trees = trees.assign(species=names[trees.index % 4])
     for table in (trees, trees.drop(columns="density_per_ha").assign(EXPF=50)):
         assert "species-mixed" in read(table).notes
         pines = read(table, where={"species": "pine"})
-        pines.assert_means(true_means(trees[trees["species"] == "pine"]))
+        pines.assert_means(true_means(trees[trees["species"] != "birch"]))
         assert pines.notes.keys() <= {"rows-weighted"}
 
 

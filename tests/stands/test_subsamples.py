@@ -49,3 +49,10 @@ def test_trees_that_were_drawn_at_random_keep_their_plain_mean(read):
         else:
             found.assert_means(true_means(trees))
     assert estimated == pytest.approx(0, abs=3)  # The risk is meant to be 4% for each table.
+
+
+def test_a_class_without_a_height_gets_one_from_the_others(read):
+    rows = [f"A,20,{cm},{stems},{3 * cm**0.5}" for cm, stems in ((12, 900), (16, 500), (20, 100))]
+    found = read("\n".join(["stand,age,dbh_cm,stems/ha,height_m", "A,20,8,700,", *rows]))
+    expected = np.average(3 * np.sqrt([8, 12, 16, 20]), weights=[700, 900, 500, 100])
+    assert found.means["height_m"]["A"] == pytest.approx(expected)

@@ -12,6 +12,7 @@ from calibrate.formats.measurements import headers
 from calibrate.formats.measurements.columns import find_column, matching_columns, our_names
 from calibrate.formats.measurements.headers import SPECIES, STAND, readable
 from calibrate.formats.measurements.inventory import Inventory
+from calibrate.formats.measurements.names import as_compared
 from calibrate.formats.sheets import Sheet
 from calibrate.formats.sheets.numbers import to_number
 from calibrate.formats.units import name_key
@@ -150,7 +151,7 @@ def _comparable(cell: str, marks: set[str]) -> str | float:
     with suppress(ValueError):
         if not np.isnan(number := to_number(cell, marks)):
             return number
-    return " ".join(cell.casefold().split())
+    return as_compared(cell)
 
 
 def _in_range(values: Floats, limits: Mapping[str, object], source: str, name: str) -> Flags:

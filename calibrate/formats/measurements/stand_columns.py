@@ -22,7 +22,7 @@ from calibrate.formats.measurements.headers import (
     readable,
 )
 from calibrate.formats.measurements.inventory import Inventory, distinct
-from calibrate.formats.measurements.names import one_spelling
+from calibrate.formats.measurements.names import as_compared, one_spelling
 
 # From scattered seed trees to a thicket of seedlings. Outside lies another unit, or a slip.
 DENSITY_LIMITS_PER_HA = (5.0, 2e6)
@@ -65,8 +65,8 @@ def read_names(table: Inventory) -> None:
         pairs = zip(sheet.cells(table.places[SITE]), values[STAND], strict=True)
         values[STAND] = np.array([s and f"{site}-{s}" for site, s in pairs], dtype=object)
     if SPECIES in values:
-        values[SPECIES] = np.array([s and s.casefold() for s in values[SPECIES]], dtype=object)
-    for name in values.keys() & {STAND, PLOT, SPECIES}:
+        values[SPECIES] = np.array([s and as_compared(s) for s in values[SPECIES]], dtype=object)
+    for name in values.keys() & {STAND, PLOT}:
         spelling = one_spelling(distinct(values[name]))
         values[name] = np.array([spelling.get(each) for each in values[name]], dtype=object)
     if table.asked.stand and table.asked.of_stands:  # What the table calls stands are its plots.

@@ -12,7 +12,7 @@ from calibrate.formats.units import ground_area_m2, name_key, split_header, unit
 
 COLUMNS_NOT_READ = "columns-not-read"
 _MOST_NAMED = 12
-_LEAST_LIKENESS = 0.65  # from 0 to 1; a word that is one letter off in three still passes
+_LEAST_LIKENESS = 0.7  # from 0 to 1; a word that is one letter off in four still passes
 # Parts of headers that hint at a column, though they are too vague to read it by.
 _HINTS = {
     "age": r"^(a|t|yrs?|years?)$|age|alter|jahr|vuo|edad|idade|anos|wiek",
