@@ -141,3 +141,11 @@ def test_a_mistyped_age_is_named_and_leaves_the_visits_apart(read):
 def test_codes_in_other_columns_are_named(read, name, code):
     table = TREES.assign(**{name: TREES[name].mask(TREES["stand"] == "P2", code)})
     assert f"missing = {{ {name} = [{code}" in read(table).notes["likely-code"]
+
+
+@pytest.mark.parametrize(
+    "name", ["schepaschenko2017_pines", "schepaschenko2017_mature_pines", "vanninen2005_pines"]
+)
+def test_real_felled_trees_are_not_taken_for_slips(read, shared_data, name):
+    notes = read((shared_data / "tables" / f"{name}.csv").read_text("utf-8")).notes
+    assert notes.keys() <= {"ages-averaged", "stands-old", "density-unknown"}
