@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test quick-test lint docs
 
 demo: .venv/installed
-	@echo "This budget is a short one, to show the way. The full example is experiments/pines.toml."
+	@echo "This fits only the young stands, to show the way. The full example is experiments/pines.toml."
 	$(BIN)/calibrate run experiments/demo.toml --out runs/demo
 
 test: .venv/installed-test

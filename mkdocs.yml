@@ -35,6 +35,7 @@ nav:
       - Measurements and the loss: loss.md
       - Stands: stands.md
       - The verdict: ranking.md
+      - The emulator: emulator.md
       - Searches: searches.md
       - Diagnostics: diagnostics.md
       - Scans: scans.md

@@ -1,10 +1,12 @@
-"""What fitting real stands costs, beside growing each stand three times for its site.
+"""What fitting real stands costs, and what each method gets for it.
 
-    python benchmarks/stand_speed.py FOLDER [one] [stands] [methods] [all]
+    python benchmarks/stand_speed.py FOLDER [one] [all] [sizes] [stands] [methods] [crowding]
 
-`one` times a search of the 21 Aman-Karagai stands and its bands, and `all` the 18 combinations
-with three replicates. `stands` times an evaluation of more and more stands. `methods` sets the
-default search beside CMA-ES.
+`one` times a whole default fit of one combination to the 21 Aman-Karagai stands, with its held-out
+errors, bands and report, and then a prediction. `all` does that for the 18 combinations, and
+`sizes` for more and more stands. `stands` times one evaluation of them. `methods` and `crowding`
+set the methods side by side, by the trees that they grow and by the loss of their best set when
+that is grown again.
 """
 
 import argparse
@@ -21,8 +23,10 @@ import psutil
 import tomli_w
 
 import calibrate
+from calibrate.analysis.fit.best import best_fit
 from calibrate.experiment.execution.evaluation import Request, evaluate
 from calibrate.experiment.planning import plan_study, with_targets
+from calibrate.experiment.run_folder.folder import reading
 
 TABLE = pd.read_csv(Path(__file__).resolve().parents[1] / "data" / "pine-stands.csv")
 STANDS = TABLE[TABLE["series"] == "Aman-Karagai"]
@@ -63,39 +67,80 @@ def measured(title: str) -> Iterator[None]:
 
 
 def fit(folder: Path, title: str, stands: pd.DataFrame, rules: str, **search) -> calibrate.Results:
-    with measured(title):
-        results = calibrate.run(
-            experiment(folder, stands, rules, **search), folder / "run", jobs=2, report=False
-        )
-    print(results.ranking[["rules", "loss", "among_best", "converged", "evaluations"]].to_string())
+    with measured(title), warnings.catch_warnings(action="ignore"):
+        results = calibrate.run(experiment(folder, stands, rules, **search), folder / "run", jobs=2)
+    columns = ["rules", "loss", "held_out_loss", "among_best", "converged", "trees"]
+    print(results.ranking.filter([*columns, "emulator_error"]).to_string(), flush=True)
     return results
 
 
 def one(folder: Path) -> None:
-    fit(folder, "One search of 21 stands", STANDS, "lignum", replicates=1)
-    with measured("Its bands, for the same stands"), warnings.catch_warnings(action="ignore"):
+    fit(folder, "One combination on 21 stands", STANDS, "lignum")
+    with measured("Predicting those stands"), warnings.catch_warnings(action="ignore"):
         calibrate.predict(folder / "run", STANDS, jobs=2)
 
 
 def everything(folder: Path) -> None:
-    print(fit(folder, "18 combinations, three replicates", STANDS, "all", replicates=3).verdicts)
+    print(fit(folder, "18 combinations on 21 stands", STANDS, "all").verdicts["errors"])
+
+
+def sizes(folder: Path) -> None:
+    for copies in (3, 10):
+        stands = repeated(copies)
+        fit(folder / str(copies), f"One combination on {len(stands)} stands", stands, "lignum")
+
+
+def regrown_loss(folder: Path, rules: str) -> float:
+    """The mean loss of a run's best set, with each fitted value shaken by 0.2% of its range."""
+    random = np.random.default_rng(1)
+    with reading(folder / "run") as run:
+        study, best = run.study, best_fit(run, rules, "errors")
+    space = study.spaces[rules]
+    points = space.point_of(best.evaluation.values) + random.normal(0, 0.002, (6, len(space.free)))
+    request = Request(rules, (), study.weights["errors"], 0)
+    values = space.values_at(points.clip(0, 1)).tolist()
+    return float(np.mean([evaluate(study, request._replace(values=v)).loss for v in values]))
+
+
+def compare_methods(folder: Path, rules: str, budgets: dict[str, int]) -> None:
+    """One search by each, without folds. A tree counts once, however many sites it was tried on."""
+    for method, budget in budgets.items():
+        own, began = folder / f"{rules}-{method}", time.perf_counter()
+        search = {"method": method, "evaluations": budget, "replicates": 1, "validation": "none"}
+        path = experiment(own, STANDS, rules, **search)
+        with warnings.catch_warnings(action="ignore"):
+            row = calibrate.run(path, own / "run", jobs=2, report=False, progress=False).ranking
+        seconds = time.perf_counter() - began
+        print(
+            f"{rules}, {method}: {row['evaluations'].item() * len(STANDS)} trees, {seconds:.0f} s, "
+            f"reported {row['loss'].item():.2f}, regrown {regrown_loss(own, rules):.2f}",
+            flush=True,
+        )
 
 
 def methods(folder: Path) -> None:
-    for method, budget in (("gauss-newton", 1500), ("cma", 400)):
-        results = fit(
-            folder / method, method, STANDS[::2], "lignum", method=method, evaluations=budget
-        )
-        print(results.replicates[["loss", "evaluations", "converged"]].to_string())
+    for rules in ("lignum", "vigor", "ebh"):
+        compare_methods(folder, rules, {"emulator": 1500, "gauss-newton": 1500})
+    compare_methods(folder, "lignum", dict.fromkeys(("cma", "ga", "annealing", "random"), 150))
+
+
+def crowding(folder: Path) -> None:
+    for rules in ("lignum+space", "lignum+budview"):
+        compare_methods(folder, rules, {"emulator": 1500, "gauss-newton": 1500})
+
+
+def repeated(copies: int) -> pd.DataFrame:
+    """The real stands are repeated with simulated changes of height and density."""
+    random = np.random.default_rng(1)
+    stands = pd.concat([STANDS] * copies).assign(stand=range(copies * len(STANDS)))
+    stands["height_m"] *= random.uniform(0.9, 1.1, len(stands))
+    stands["density_per_ha"] *= random.uniform(0.7, 1.4, len(stands))
+    return stands
 
 
 def more_stands(folder: Path) -> None:
-    """The real stands are repeated with simulated changes of height and density."""
-    random = np.random.default_rng(1)
     for copies in (1, 3, 10):
-        stands = pd.concat([STANDS] * copies).assign(stand=range(copies * len(STANDS)))
-        stands["height_m"] *= random.uniform(0.9, 1.1, len(stands))
-        stands["density_per_ha"] *= random.uniform(0.7, 1.4, len(stands))
+        stands = repeated(copies)
         path = experiment(folder / str(copies), stands, "lignum")
         study = with_targets(plan_study(path), path)
         space = study.spaces["lignum"]
@@ -118,7 +163,8 @@ def more_stands(folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {"one": one, "stands": more_stands, "methods": methods, "all": everything}
+    parts = {"one": one, "all": everything, "sizes": sizes, "stands": more_stands}
+    parts |= {"methods": methods, "crowding": crowding}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", default=["one", "stands"])

@@ -25,8 +25,8 @@ def predict(
 ) -> pd.DataFrame:
     """Predict the measurements of stands, with 90% bands, from the best fit of a run.
 
-    On first use it refits the model to resampled stands, which takes a minute or two. The run
-    keeps those draws, and its report then shows each parameter's interval.
+    The bands rest on draws, which are sets of values that the targets allow. If the run has none
+    yet, it makes and keeps them, and its report then shows each parameter's interval.
 
     Parameters
     ----------
@@ -40,7 +40,7 @@ def predict(
     rules, weights
         By default, the combination that ranks first under the first weight set.
     draws
-        How many refits the bands rest on; by default 60.
+        How many draws the bands rest on; by default 60.
     jobs, scheduler, progress
         As for `run`.
 

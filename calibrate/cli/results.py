@@ -65,7 +65,7 @@ def predict(
     rules: Rules = None,
     weights: Weights = None,
     draws: Annotated[
-        int | None, typer.Option(help="Refits that the bands rest on [default: 60].")
+        int | None, typer.Option(help="Draws that the bands rest on [default: 60].")
     ] = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,

@@ -98,11 +98,22 @@ def with_targets(plan: Study, path: Path) -> Study:
         unused = "stand and density_per_ha have no effect on the trees without [stands]"
         notes.append(Note("stands-unused", unused))
         warn(f"{path}: {unused}")
+    study = _with_default_validation(study)
     _check_weights(study, path)
     _check_individuals(study, path)
     with _inside(path, "stands"):
         spaces = spaces_for_targets(plan.spaces, study)
     return replace(study, spaces=spaces, notes=(*notes, *notes_on_targets(study)))
+
+
+def _with_default_validation(study: Study) -> Study:
+    """Folds cost an emulator little, so it holds stands out unless it is told otherwise."""
+    settings, is_fitted = study.settings, any(space.free for space in study.spaces.values())
+    is_wanted = settings.search.is_emulated and is_fitted and not settings.parameters.per_tree
+    if not is_wanted or len(study.stands) < settings.search.folds:
+        return study
+    search = settings.search.with_defaults(validation="stand")
+    return replace(study, settings=settings.model_copy(update={"search": search}))
 
 
 def spaces_for_targets(spaces: Mapping[str, Space], study: Study) -> dict[str, Space]:

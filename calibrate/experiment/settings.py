@@ -20,7 +20,7 @@ from calibrate.formats.text import read_toml
 from calibrate.loss.targets import BY_HEIGHT
 from calibrate.models.protocol import YEAR_LIMIT
 from calibrate.models.registry import DEFAULT_MODEL
-from calibrate.search import DEFAULT_METHOD, METHOD_FOR_STANDS, METHODS
+from calibrate.search import DEFAULT_METHOD, EMULATOR, GAUSS_NEWTON, METHODS
 from calibrate.simulation.plan import OLDEST_AGE
 from calibrate.tree.quantities import SPECIFIC_NEEDLE_AREA_M2_PER_KG
 
@@ -140,9 +140,18 @@ class SearchSettings(_Table):
     @field_validator("method")
     @classmethod
     def _check_method(cls, method: str) -> str:
-        if method not in METHODS:
-            raise ValueError(unknown_name("method", method, METHODS))
+        if method not in (known := [*METHODS, EMULATOR]):
+            raise ValueError(unknown_name("method", method, known))
         return method
+
+    @property
+    def is_emulated(self) -> bool:
+        return self.method == EMULATOR
+
+    def with_defaults(self, **defaults: Any) -> "SearchSettings":
+        """Fill in keys that the experiment does not give, and go on knowing that it does not."""
+        given = self.model_dump(exclude_unset=True)
+        return self.model_construct(set(given), **dict(self) | defaults | given)
 
 
 class Settings(_Table):
@@ -158,8 +167,11 @@ class Settings(_Table):
 
     @model_validator(mode="after")
     def _choose_method(self) -> "Settings":
-        if self.stands and "method" not in self.search.model_fields_set:
-            self.search = self.search.model_copy(update={"method": METHOD_FOR_STANDS})
+        """An emulator has no descents or population, and shares nothing between per-tree values."""
+        if self.stands:
+            is_tuned = {"descents", "population"} & self.search.model_fields_set
+            method = GAUSS_NEWTON if is_tuned or self.parameters.per_tree else EMULATOR
+            self.search = self.search.with_defaults(method=method)
         return self
 
 

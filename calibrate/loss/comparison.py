@@ -2,14 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from calibrate.arrays import Floats, Integers
+from calibrate.arrays import Flags, Floats, Integers
 from calibrate.errors import NotGiven
 from calibrate.loss import terms
 from calibrate.loss.density import NO_NEEDLES, Density
@@ -28,6 +28,24 @@ _MISS_OF_TERM = {
     "LA": terms.needle_area_miss,
     "CW": terms.crown_radius_miss,
 }
+
+
+class Aim(NamedTuple):
+    """One simulated value, and the part of the loss that depends on it alone.
+
+    That part is `(factor * (value - measured))^2 / ratio + scatter`. The ratio is that of the
+    value to `measured`, kept within `widest_ratio` of 1. It stands for so many `residuals`.
+    A crown's shape has no one value, so each of its misses is a value whose aim is 0.
+    """
+
+    name: str
+    owner: int
+    measured: float
+    factor: float
+    residuals: int = 1
+    scatter: float = 0.0
+    widest_ratio: float = 1.0
+    is_shape: bool = False
 
 
 @dataclass(frozen=True)
@@ -96,6 +114,30 @@ class Comparison:
                 raise NotGiven(lack)
         return residuals * self._factors
 
+    def aims(self, is_counted: Flags) -> Iterator[Aim]:
+        """Trees of one age are as far off as their mean is, plus their scatter round it."""
+        for each in self._measured:
+            factors = self._factors[each.rows] * is_counted[each.rows]
+            owners = self.owner[each.rows].tolist()
+            if each.name in self.quantities:
+                counted, factor = each.values[factors > 0], math.sqrt(math.fsum(factors**2))
+                mean = fmean(counted) if len(counted) else 0.0
+                scatter = math.fsum((factors * (each.values - mean)) ** 2)
+                yield Aim(each.name, owners[0], mean, factor, len(counted), scatter)
+            else:
+                for owner, factor in zip(owners, factors.tolist(), strict=True):
+                    yield Aim(each.name, owner, 0.0, factor, is_shape=True)
+
+    def aimed(self, values: Mapping[str, float], tree: Tree | None) -> Iterator[float]:
+        """The simulated value of each of `aims`; NaN where there is none."""
+        for each in self._measured:
+            if each.name in self.quantities:
+                yield values.get(each.name, math.nan)
+            elif _lack(each.name, values, tree):
+                yield from [math.nan] * len(self.owner[each.rows])
+            else:
+                yield from self._misses(each, 0.0, tree).tolist()
+
     def _misses(self, measured: _Measured, value: float, tree: Tree | None) -> Floats:
         if measured.name == _DENSITY:
             needles = self._density.of(tree) if tree else NO_NEEDLES
@@ -140,6 +182,14 @@ class MeanComparison:
             for m, term in zip(self._means, self.term, strict=True)
         ]
         return np.array(misses) / self._count**0.5
+
+    def aims(self, is_counted: Flags) -> Iterator[Aim]:
+        for mean, owner, counts in zip(self._means, self.owner.tolist(), is_counted, strict=True):
+            factor = float(counts) / mean.error / self._count**0.5
+            yield Aim(mean.name, owner, mean.value, factor, widest_ratio=mean.widest_ratio)
+
+    def aimed(self, values: Mapping[str, float], tree: Tree | None) -> Iterator[float]:
+        return (values.get(name, math.nan) for name in self.names)
 
 
 def term_of(name: str) -> str:

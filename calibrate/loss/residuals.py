@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from calibrate.arrays import Flags, Floats, Integers
-from calibrate.loss.comparison import Comparison, MeanComparison, observable_scales, term_of
+from calibrate.loss.comparison import Aim, Comparison, MeanComparison, observable_scales, term_of
 from calibrate.loss.density import Density
 from calibrate.loss.means import Mean, means_of
 from calibrate.loss.score import ABANDONED, OK, Cell, Score
@@ -36,6 +36,11 @@ class _Layout:
     names: Sequence[str]
     term: Integers
     owner: Integers
+
+
+def _cohort_of(observation: Observation) -> _Cohort:
+    assert observation.visit is not None
+    return _Cohort(observation.unit, observation.visit.age, observation.visit.height_m)
 
 
 def _means_by_cohort(
@@ -131,6 +136,8 @@ class Loss:
             "residuals of means": list(
                 zip(self._by_mean.owner.tolist(), self._by_mean.names, strict=True)
             ),
+            "waves": [(a.owner, a.name) for a in self._flat_aims({})],
+            "waves of means": [(a.owner, a.name) for a in self._flat_aims({ERRORS: 1.0})],
             "target_losses": [(number, "loss") for number in range(len(self._targets))],
             "simulated": [(cell.targets[0], cell.name) for cell in self.cells],
             "sites": [(first.get(name, 0), "site") for name in self.individuals],
@@ -139,6 +146,9 @@ class Loss:
     def owners(self, weights: Mapping[str, float]) -> Integers:
         """The number of the target that each residual belongs to."""
         return self._layout(weights).owner
+
+    def term_numbers(self, weights: Mapping[str, float]) -> Integers:
+        return self._layout(weights).term
 
     def counted(self, weights: Mapping[str, float]) -> Flags:
         """Whether each residual has any weight."""
@@ -162,16 +172,52 @@ class Loss:
         return {name for name in set(self._layout(weights).names) if weights.get(term_of(name))}
 
     def visits(
-        self, weights: Mapping[str, float], only: Collection[int] | None = None
+        self,
+        weights: Mapping[str, float],
+        only: Collection[int] | None = None,
+        individual: str | None = None,
     ) -> dict[str, list[Visit]]:
-        """What to observe on each individual, to score `only` the targets of those numbers."""
+        """What to observe on one `individual` or all, to score `only` the targets so numbered."""
         visits: dict[str, list[Visit]] = defaultdict(list)
         for cohort, comparison in self._layout(weights).comparisons.items():
+            if individual not in (None, cohort.individual):
+                continue
             if only is None or any(owner in only for owner in comparison.owner.tolist()):
                 recorded = [cell.name for cell in self.cells[self._cells_of[cohort]]]
                 names = tuple(dict.fromkeys([*comparison.quantities, *recorded]))
                 visits[cohort.individual].append(Visit(*cohort[1:], names, comparison.needs_tree))
         return dict(sorted(visits.items()))
+
+    def aims(
+        self, weights: Mapping[str, float], only: Collection[int] | None = None
+    ) -> dict[str, list[Aim]]:
+        """For each individual, the values that its loss depends on, with their weights."""
+        layout, found = self._layout(weights), defaultdict(list)
+        counted = self._counted(layout, only)
+        for cohort, comparison in layout.comparisons.items():
+            for aim in comparison.aims(counted[layout.rows[cohort]]):
+                weight = weights.get(term_of(aim.name), 0.0)
+                weighted = aim._replace(
+                    factor=aim.factor * weight**0.5, scatter=aim.scatter * weight
+                )
+                found[cohort.individual].append(weighted)
+        return dict(found)
+
+    def aimed(self, observations: Sequence[Observation], weights: Mapping[str, float]) -> Floats:
+        """The simulated values of the `aims` of one tree; NaN for a visit that it did not reach."""
+        found = {_cohort_of(each): each for each in observations if each.shortfall is None}
+        return np.array(
+            [
+                value
+                for cohort, comparison in self._layout(weights).comparisons.items()
+                if cohort.individual == observations[0].unit
+                for seen in [found.get(cohort, Observation("", None, 0))]
+                for value in comparison.aimed(seen.values, seen.tree)
+            ]
+        )
+
+    def _flat_aims(self, weights: Mapping[str, float]) -> list[Aim]:
+        return [aim for own in self.aims(weights).values() for aim in own]
 
     def score(
         self,
@@ -187,15 +233,14 @@ class Loss:
         Once the loss is past `cutoff` no more are read, so their trees need not be grown.
         """
         layout, term_weights = self._layout(weights), self._term_weights(weights)
-        counted = np.ones(len(layout.term)) if only is None else np.isin(layout.owner, [*only])
+        counted = self._counted(layout, only)
         factors = np.sqrt(term_weights)[layout.term] * counted
         unweighted = [term for term in self.terms if not weights.get(term)]
         residuals, simulated = np.zeros(len(layout.term)), np.zeros(len(self.cells))
         is_seen = np.zeros(len(self.cells), dtype=bool)
         so_far, left, status = 0.0, int(counted.sum()), OK
         for each in observations:
-            assert each.visit is not None
-            cohort = _Cohort(each.unit, each.visit.age, each.visit.height_m)
+            cohort = _cohort_of(each)
             comparison, rows = layout.comparisons[cohort], layout.rows[cohort]
             if each.shortfall is None:
                 own = comparison.residuals(each.values, each.tree, unweighted)
@@ -221,6 +266,9 @@ class Loss:
             target_losses=np.bincount(layout.owner, weighted**2, len(self._targets)).astype(float),
             simulated=np.where(is_seen, simulated, np.nan),
         )
+
+    def _counted(self, layout: _Layout, only: Collection[int] | None) -> Flags:
+        return np.ones(len(layout.owner), bool) if only is None else np.isin(layout.owner, [*only])
 
     def _term_weights(self, weights: Mapping[str, float]) -> Floats:
         return np.array([weights.get(term, 0.0) for term in self.terms])

@@ -8,6 +8,8 @@ from calibrate.arrays import Floats
 from calibrate.loss.means import Mean
 
 OK, ABANDONED, FAILED = "ok", "abandoned", "failed"
+# Losses below that of errors of this share in every measurement all count as exact.
+EXACT_SHARE = 0.001
 _SAME_LOSS_SHARE = 1e-6  # Far above the rounding of another processor.
 
 

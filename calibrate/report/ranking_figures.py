@@ -6,7 +6,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 
 from calibrate.analysis.results import Results
-from calibrate.experiment.run_folder.attempts import Attempt, searches_of
+from calibrate.experiment.run_folder.attempts import Attempt, Search, searches_of
 from calibrate.experiment.run_folder.run import Run
 from calibrate.loss.weights import term_heading
 from calibrate.report import panels
@@ -106,7 +106,7 @@ def convergence_table(run: Run, results: Results) -> pd.DataFrame:
     rows = []
     for search in results.replicates.to_dict("records"):
         name = search["rules"], search["weights"], search["replicate"]
-        if not (scored := run.store.losses(searches_of(run, Attempt(*name))[0].key)):
+        if not (scored := _losses(run, searches_of(run, Attempt(*name))[0])):
             continue
         numbers, losses = np.array(scored).T
         lowest = np.minimum.accumulate(losses)
@@ -116,6 +116,17 @@ def convergence_table(run: Run, results: Results) -> pd.DataFrame:
         steps[max(search["evaluations"], *steps)] = lowest[-1]
         rows += [(*name, *step) for step in steps.items()]
     return pd.DataFrame(rows, columns=["rules", "weights", "replicate", "evaluations", "best_loss"])
+
+
+def _losses(run: Run, search: Search) -> list[tuple[int, float]]:
+    """An emulator's trees count as one evaluation each time that every unit has had its turn."""
+    if search.waves is None:
+        return run.store.losses(search.key)
+    units = len(run.study.loss.individuals)
+    trees = pd.DataFrame(run.store.losses(search.waves.key), columns=["number", "loss"])
+    turns = trees.groupby(trees["number"] // units)["loss"].sum(min_count=units).dropna()
+    first = run.store.count(search.waves.key) // units
+    return [*turns.items(), *((first + n, loss) for n, loss in run.store.losses(search.key))]
 
 
 def convergence_figure(results: Results, convergence: pd.DataFrame) -> Sheet:

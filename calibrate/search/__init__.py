@@ -2,10 +2,11 @@
 
 from calibrate.search.methods import (
     DEFAULT_METHOD,
-    METHOD_FOR_STANDS,
+    EMULATOR,
+    GAUSS_NEWTON,
     METHODS,
     find_search,
     usual_length,
 )
 
-__all__ = ["DEFAULT_METHOD", "METHODS", "METHOD_FOR_STANDS", "find_search", "usual_length"]
+__all__ = ["DEFAULT_METHOD", "EMULATOR", "GAUSS_NEWTON", "METHODS", "find_search", "usual_length"]

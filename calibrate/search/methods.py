@@ -13,7 +13,8 @@ METHODS = {
     "random": "sampling",
 }
 DEFAULT_METHOD = "cma"
-METHOD_FOR_STANDS = "gauss-newton"
+EMULATOR = "emulator"  # It is no search of this package, but proposes points from waves of trees.
+GAUSS_NEWTON = "gauss-newton"
 _USUAL_ROUNDS = 13  # of that method, on real stands
 
 
@@ -24,4 +25,4 @@ def find_search(method: str) -> Search:
 def usual_length(method: str, problem: Problem) -> int | None:
     """About how many evaluations a method takes, if it ends by itself."""
     size = (problem.population or problem.dimensions) + 4
-    return _USUAL_ROUNDS * size * problem.descents if method == METHOD_FOR_STANDS else None
+    return _USUAL_ROUNDS * size * problem.descents if method == GAUSS_NEWTON else None

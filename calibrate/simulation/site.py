@@ -9,7 +9,6 @@ from calibrate.formats.parameter_sets import ParameterSet
 
 # A tree that misses its stand's height by more than this has not reached it. A whorl is less.
 HEIGHT_MISSED_SHARE = 0.1
-_MOST_GROWTHS = 12
 # Lengths along the site's scale are in units of its logarithm.
 _LONGEST_STEP = math.log(2)
 _STEP_PAST_AN_END = math.log(1.3)
@@ -32,6 +31,7 @@ class Site:
     high: float
     tolerance: float
     usual: float
+    most_growths: int = 12
 
     def placed(self, parameters: ParameterSet, value: float) -> ParameterSet:
         return replace(parameters, values=parameters.values | {self.parameter: value})
@@ -82,7 +82,7 @@ def solve(site: Site, first: float, grow: Callable[[float], Trial]) -> float:
     """Of the sites that were tried, the one whose tree came nearest to the stand's height."""
     trials: dict[float, Trial] = {}
     value: float | None = first
-    while value is not None and value not in trials and len(trials) < _MOST_GROWTHS:
+    while value is not None and value not in trials and len(trials) < site.most_growths:
         trials[value] = grow(value)
         place = _next_place(site, {site.place_of(at): each.miss for at, each in trials.items()})
         value = None if place is None else site.value_at(place)

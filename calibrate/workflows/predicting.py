@@ -1,4 +1,4 @@
-"""A prediction: refit the run's model, then grow each new stand from each refit."""
+"""A prediction: draw values that fit the run's targets, and grow each new stand from each draw."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -28,7 +28,7 @@ from calibrate.progress import progress_bar
 from calibrate.simulation.observing import observe
 from calibrate.simulation.plan import Unit, Visit
 from calibrate.workers import Workers, map_items
-from calibrate.workflows.refitting import draw
+from calibrate.workflows.drawing import draw
 
 _OTHER_KINDS = (".xlsx", ".xlsm", ".xls", ".ods", ".toml", ".py")
 
@@ -74,11 +74,11 @@ def predict_stands(
     has_new_draws = saved_draws(run, fit, draws) is None
     with workers.pool(evaluation_task(study)) as pool:
         drawn = draw(run, pool, fit, draws, progress=progress)
-    simulated, failures = _grow_all(study, workers, new, drawn, progress)
-    if len(failures) == len(new.stands):
-        stand, message = next(iter(failures.items()))
+    grown = _grow_all(study, workers, new, drawn, progress)
+    if len(grown.failures) == len(new.stands):
+        stand, message = next(iter(grown.failures.items()))
         raise InputError(f"{run.folder}: the model failed on every stand; on {stand}, {message}")
-    table = prediction.prediction_table(study, new, drawn, simulated, failures)
+    table = prediction.prediction_table(study, new, drawn, grown)
     for note in [
         *prediction.notes_on_fit(run, fit),
         *notes_on_draws(run, drawn),
@@ -96,8 +96,7 @@ def predict_stands(
 
 def _grow_all(
     study: Study, workers: Workers, new: NewStands, draws: Draws, progress: bool
-) -> tuple[Floats, dict[str, str]]:
-    """The values of `new.cells` in each draw, and why the model always failed on some stands."""
+) -> prediction.Grown:
     places: dict[str, list[int]] = {name: [] for name in new.stands}
     for place, cell in enumerate(new.cells):
         places[cell.individual].append(place)
@@ -106,7 +105,7 @@ def _grow_all(
     grow = partial(_grow, study, new.space, tree_seed(study, draws.fit.key))
     task = study_task(study, grow, lambda growth: f"the growth of stand {growth.unit.name}")
     failures: dict[str, str] = {}
-    grown = set()
+    sites: dict[str, list[float]] = {}
     with (
         workers.pool(task) as pool,
         progress_bar("Growing the stands", len(growths), show=progress) as bar,
@@ -116,10 +115,14 @@ def _grow_all(
             if answer.failure:
                 failures[stand] = answer.failure.message
             else:
-                simulated[number % len(simulated), places[stand]] = answer.value
-                grown.add(stand)
+                simulated[number % len(simulated), places[stand]], site = answer.value
+                sites.setdefault(stand, []).append(site)
             bar.advance()
-    return simulated, {stand: why for stand, why in failures.items() if stand not in grown}
+    return prediction.Grown(
+        simulated,
+        {stand: float(np.median(own)) for stand, own in sites.items()},
+        {stand: why for stand, why in failures.items() if stand not in sites},
+    )
 
 
 def _growths(study: Study, new: NewStands, draws: Draws) -> Iterator[_Growth]:
@@ -156,15 +159,16 @@ def _sites(
     return draws.sites[rows, np.argsort(np.median(draws.sites, axis=0))[any_stand]].tolist()
 
 
-def _grow(study: Study, space: Space, seed: int, growth: _Growth) -> Floats:
-    """Each quantity of each visit, averaged over the seeds."""
+def _grow(study: Study, space: Space, seed: int, growth: _Growth) -> tuple[Floats, float]:
+    """Each quantity of each visit, averaged over the seeds, and the site if it was solved."""
     unit, model = growth.unit, study.model
     parameters = space.set_for(growth.values, unit.name, seed)
     if study.site and growth.site is not None:
         parameters = study.site.placed(parameters, growth.site)
-    plan = study.plan([unit])
+    plan, site = study.plan([unit]), np.nan
     totals = {visit: np.zeros(len(visit.quantities)) for visit in unit.visits}
     for each in observe(model, {unit.name: model.complete(parameters)}, plan):
         assert each.visit is not None
+        site = site if each.site is None else each.site
         totals[each.visit] += [each.values.get(name, np.nan) for name in each.visit.quantities]
-    return np.concatenate([*totals.values()]) / plan.seeds
+    return np.concatenate([*totals.values()]) / plan.seeds, site

@@ -1,5 +1,6 @@
 """A run from its experiment file to its ranking, its best sets and its report."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -7,26 +8,24 @@ from pathlib import Path
 import pandas as pd
 
 from calibrate.analysis.fit.best import best_fit, chosen_fit
-from calibrate.analysis.fit.draws import DEFAULT_DRAWS, cost_of_draws, draws_file, saved_draws
+from calibrate.analysis.fit.draws import draws_file, saved_draws
 from calibrate.analysis.results import Results, gather_results
 from calibrate.atomic import remove_outdated
+from calibrate.errors import InputError
 from calibrate.experiment.execution.calibration import calibrate
 from calibrate.experiment.execution.repeatability import verify_own_code
 from calibrate.experiment.execution.tasks import evaluation_task
 from calibrate.experiment.planning import plan_study
+from calibrate.experiment.run_folder.attempts import Attempt, finished_waves
 from calibrate.experiment.run_folder.folder import starting
 from calibrate.experiment.run_folder.run import Run
 from calibrate.formats.tables import write_table
-from calibrate.loss.score import OK
 from calibrate.outputs import RANKING
 from calibrate.report.result_tables import write_result_tables
 from calibrate.workers import Pool, open_workers
 from calibrate.workflows.best_files import write_best_sets
+from calibrate.workflows.drawing import draw
 from calibrate.workflows.estimating import has_estimates, parameter_estimates
-from calibrate.workflows.refitting import draw
-
-# Draws are made unasked only if they add no more than this share to the cost of the searches.
-_DRAWS_SHARE = 0.25
 
 
 def run_experiment(
@@ -47,7 +46,7 @@ def run_experiment(
             calibrate(run, pool, progress=progress)
             results = _conclude(run, pool)
             if report and run.study.stands:
-                _draw_if_cheap(run, pool, results.ranking, progress)
+                _draw_for_report(run, pool, results.ranking, progress)
         if report:
             from calibrate.workflows.reporting import write_report  # Figures are slow to load.
 
@@ -73,10 +72,10 @@ def _conclude(run: Run, pool: Pool) -> Results:
     return results
 
 
-def _draw_if_cheap(run: Run, pool: Pool, ranking: pd.DataFrame, progress: bool) -> None:
-    """Give the report of a long run of stands its winner's intervals and bands."""
+def _draw_for_report(run: Run, pool: Pool, ranking: pd.DataFrame, progress: bool) -> None:
+    """Give the winner its intervals and bands, if it has the waves that they take."""
     fit = chosen_fit(run, ranking, None, None)
-    searched = ranking["evaluations"].sum() * max(len(run.study.folds), 1)
-    is_cheap = cost_of_draws(fit, DEFAULT_DRAWS) <= _DRAWS_SHARE * searched
-    if is_cheap and fit.evaluation.score.status == OK:
-        draw(run, pool, fit, None, progress=progress)
+    waves = finished_waves(run, Attempt(fit.key.rules, fit.key.weights, fit.key.replicate))
+    if waves and run.store.has_converged(waves.key):
+        with suppress(InputError):  # No tree lives near the fit, as its verdict says.
+            draw(run, pool, fit, None, progress=progress)

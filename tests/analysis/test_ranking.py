@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from calibrate.analysis.ranking import usefulness
-from calibrate.analysis.ranking.intervals import Evidence
+from calibrate.analysis.ranking.intervals import Evidence, allowance, telling_count
 from calibrate.analysis.ranking.table import Candidate
 from calibrate.analysis.ranking.verdict import what_would_settle
 from calibrate.models.registry import find_model
@@ -153,3 +153,25 @@ def test_usefulness_is_the_papers_definition():
 def test_exact_fits_are_equal_and_beat_any_other():
     evidence = of_searches([[0.0, 1e-20], [1e-14, 1e-12], [1.0, 1.2]])
     assert evidence.interval()[0][0] == 0 and evidence.among_best().tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("stands", "scales", "needed", "needless"),
+    [(8, [1] * 3, 2, 4), (8, [1] + [0.1] * 9, 2, 4), (6, [1] * 3, 10, 7), (21, [1] * 3, 10, 7)],
+)
+def test_needless_parameters_seldom_win(stands, scales, needed, needless):
+    random, scale, named = np.random.default_rng(6), np.repeat(scales, stands), []
+    for _ in range(150):
+        noise = scale * random.normal(size=len(scale))
+        slopes = scale[:, None] * random.normal(size=(len(scale), needed + needless))
+        misses = [noise - s @ np.linalg.lstsq(s, noise)[0] for s in (slopes, slopes[:, :needed])]
+        count = telling_count(misses[1], np.arange(len(scale)) // stands)
+        spent = np.array([needed + needless, needed]) / count
+        evidence = replace(
+            of_units(np.array(misses)),
+            unit_of_residual=np.arange(len(scale)) % stands,
+            allowance=allowance(spent),
+            spent_share=spent.min(),
+        )
+        named.append(not evidence.among_best()[1])
+    assert np.mean(named) <= 0.05

@@ -29,6 +29,7 @@ def to_format_2(run):
         "DROP TABLE labels",
         "ALTER TABLE searches DROP COLUMN followed",
         "ALTER TABLE searches DROP COLUMN converged",
+        "ALTER TABLE searches DROP COLUMN emulator_error",
         "ALTER TABLE evaluations DROP COLUMN failure",
         "PRAGMA user_version = 2",
     ):

@@ -68,7 +68,10 @@ def test_a_new_quantity_is_fitted_stored_judged_reported_and_predicted(
     with closing(sqlite3.connect(tmp_path / "run/evaluations.sqlite")) as store:
         query = "SELECT place FROM labels WHERE array = 'simulated' AND quantity = ?"
         places = [place for (place,) in store.execute(query, [name])]
-        (blob,) = store.execute("SELECT simulated FROM evaluations").fetchone()
+        (blob,) = store.execute(
+            "SELECT simulated FROM evaluations JOIN searches ON search = id "
+            "WHERE purpose = 'search' AND detail LIKE '@%'"
+        ).fetchone()
     assert len(places) == 3 and (np.frombuffer(blob, "<f8")[places] > 0).all()
     assert f"misses {quantity.words} by" in results.verdicts["errors"]
     assert f"{quantity.words} (m)" in (tmp_path / "run/report.html").read_text("utf-8")

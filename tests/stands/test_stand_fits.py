@@ -45,7 +45,7 @@ def test_means_with_sd_and_n_are_the_same_stands_as_their_trees(fit):
 
 
 def test_each_evaluation_keeps_each_targets_loss(fit, tmp_path):
-    fit(simulated_trees(3, stands=6), {"evaluations": 9})
+    fit(simulated_trees(3, stands=6), {"evaluations": 9, "method": "gauss-newton"})
     with closing(sqlite3.connect(tmp_path / "run/evaluations.sqlite")) as store:
         rows = store.execute("SELECT loss, target_losses FROM evaluations").fetchall()
     parts = np.array([np.frombuffer(blob, "<f8") for _, blob in rows])
@@ -118,7 +118,10 @@ def test_lignum_grows_a_stand_through_its_measured_densities_to_its_heights(fit,
     table = "stand,age,density_per_ha,height_m\nA,8,9000,3.2\nA,12,6000,4.9\nB,10,3000,3.4"
     pines = {"model": "lignum", "rules": "lignum", "plugins": []}
     results = fit(
-        table, {"evaluations": 3}, stands={"density": {"B": [[1, 5000], [9, 2000]]}}, **pines
+        table,
+        {"evaluations": 3, "method": "gauss-newton"},
+        stands={"density": {"B": [[1, 5000], [9, 2000]]}},
+        **pines,
     )
     assert results.ranking["parameters"][0] == 10  # With forest_extinction.
     grown = {name: calibrate.simulate(tmp_path / f"run/best/lignum.{name}.toml") for name in "AB"}
@@ -175,13 +178,17 @@ def test_an_age_that_a_column_overrides_is_warned_of(fit):
     assert set(results.means["age"]) == {20, 25}
 
 
-def test_an_extended_run_of_stands_is_the_one_that_was_longer_from_the_start(fit, tmp_path):
+@pytest.mark.parametrize("method", ["gauss-newton", "emulator"])
+def test_an_extended_run_of_stands_is_the_one_that_was_longer_from_the_start(fit, method):
     table = "stand,age,density_per_ha,height_m,dbh_cm\nA,6,9000,2.2,2\nB,7,4000,2.9,3"
     pines = {"model": "lignum", "rules": ["lignum+boost", "lignum"], "plugins": []}
-    fit(table, {"evaluations": 2}, "short", **pines)
-    short, long = (fit(table, {"evaluations": 25}, out, **pines) for out in ("short", "long"))
+    fit(table, {"evaluations": 2, "method": method}, "short", **pines)
+    short, long = (
+        fit(table, {"evaluations": 25, "method": method}, out, **pines) for out in ("short", "long")
+    )
     pd.testing.assert_frame_equal(short.ranking, long.ranking)
-    losses = long.ranking.set_index("rules")["loss"]
+    # The emulator's loss is a mean over shaken values, so only its best single one is bound.
+    losses = long.ranking.set_index("rules")["best_loss" if method == "emulator" else "loss"]
     assert losses["lignum+boost"] <= losses["lignum"] * (1 + 1e-9)
 
 

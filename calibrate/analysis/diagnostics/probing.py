@@ -6,13 +6,12 @@ import numpy as np
 
 from calibrate.analysis.fit.best import Fit
 from calibrate.arrays import Flags, Floats
-from calibrate.experiment.run_folder.attempts import digest, seed_for
+from calibrate.experiment.run_folder.attempts import JITTER, digest, seed_for
 from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.run_folder.store import Key
 from calibrate.experiment.space import Space
 from calibrate.loss.score import ABANDONED, OK
 
-JITTER = 0.002  # Standard deviation, as a share of each parameter's range.
 JITTERED_FITS = 32
 EQUAL_SHARE = 0.1
 MEASUREMENT_ERROR = 0.01

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.diagnostics.probing import JITTER, Probe
+from calibrate.analysis.diagnostics.probing import Probe
 from calibrate.analysis.ranking.intervals import CONFIDENCE
 from calibrate.arrays import Floats
 from calibrate.errors import InputError, unknown_name, warn
+from calibrate.experiment.run_folder.attempts import JITTER
 
 MORRIS, SOBOL = "morris", "sobol"
 DEFAULT_SAMPLES = {MORRIS: 20, SOBOL: 256}

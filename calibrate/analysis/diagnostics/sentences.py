@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import pandas as pd
 
 from calibrate.analysis.diagnostics.diagnosis import Diagnosis
-from calibrate.analysis.diagnostics.probing import JITTER, Probed
+from calibrate.analysis.diagnostics.probing import Probed
 from calibrate.analysis.diagnostics.sensitivity import NOISE
+from calibrate.experiment.run_folder.attempts import JITTER
 from calibrate.loss.score import FAILED, OK, Score
 from calibrate.words import listed
 

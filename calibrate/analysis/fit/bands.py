@@ -20,6 +20,7 @@ from calibrate.tree.quantities import NEEDLE_AREA, NEEDLE_MASS
 _HEIGHT, _BASE = "height_m", "crown_base_m"
 # A fit bends towards its own stands about as a line with an intercept does.
 _SPENT_DEGREES = 2
+_FEW_MEANS = 8
 _FURTHEST_LOG_MISS = math.log(10)
 
 
@@ -46,6 +47,7 @@ def summarise(cells: Sequence[Cell], simulated: Floats) -> pd.DataFrame:
                 "age": [cell.age for cell in cells],
                 "measurement": [cell.name for cell in cells],
                 "measured": [cell.mean.value if cell.mean else np.nan for cell in cells],
+                "error": [cell.mean.error if cell.mean else np.nan for cell in cells],
                 "value": np.nanmedian(simulated, axis=0),
                 "spread": np.nanstd(simulated, axis=0),
                 "log_spread": np.nanstd(np.log(np.where(simulated > 0, simulated, np.nan)), axis=0),
@@ -60,7 +62,10 @@ def summarise(cells: Sequence[Cell], simulated: Floats) -> pd.DataFrame:
 
 
 def own_errors(study: Study, simulated: Floats) -> dict[str, OwnError]:
-    """From the misses of the draws' medians on the fitted stands. They include sampling error."""
+    """From the misses of the draws' medians on the fitted stands.
+
+    Those include the sampling error, but a fit to few stands hides it, so that is the least.
+    """
     table = summarise(study.loss.cells, simulated).dropna(subset=["measured", "value"])
     errors = {}
     for name, own in table.groupby("measurement", sort=False):
@@ -73,7 +78,10 @@ def own_errors(study: Study, simulated: Floats) -> dict[str, OwnError]:
         if count := len(own):
             share = root_mean_square(misses.clip(-_FURTHEST_LOG_MISS, _FURTHEST_LOG_MISS))
             share *= math.sqrt(count / max(count - _SPENT_DEGREES, 1))
-            errors[name] = OwnError(max(share, ERROR_FLOOR_SHARE), count)
+            sampling = root_mean_square(own["error"] / own["crown_length"].fillna(own["measured"]))
+            errors[name] = OwnError(
+                max(share, ERROR_FLOOR_SHARE, sampling * (count < _FEW_MEANS)), count
+            )
     for name, other in ((NEEDLE_AREA, NEEDLE_MASS), (NEEDLE_MASS, NEEDLE_AREA)):
         if other in errors:
             errors.setdefault(name, errors[other])

@@ -20,6 +20,7 @@ class Fit:
     key: Key
     evaluation: Evaluation
     sets: dict[str, ParameterSet]
+    has_converged: bool
 
 
 def best_fit(run: Run, rules: str, weights: str) -> Fit | None:
@@ -31,7 +32,7 @@ def best_fit(run: Run, rules: str, weights: str) -> Fit | None:
     search, best = min(filter(None, found), key=lambda each: each.rank)
     sites = None if best.score.sites is None else best.score.sites.tolist()
     sets = study.sets_for(rules, best.values, tree_seed(study, search.key), sites)
-    return Fit(search.key, best, sets)
+    return Fit(search.key, best, sets, run.store.has_converged((search.waves or search).key))
 
 
 def chosen_fit(run: Run, ranking: pd.DataFrame, rules: str | None, weights: str | None) -> Fit:

@@ -1,5 +1,6 @@
-"""Parameter values that the targets allow: refits to resampled stands, kept in the run."""
+"""Draws: sets of parameter values that the targets allow, as a run keeps them."""
 
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.run_folder.store import Key
 from calibrate.loss.score import OK
 from calibrate.notes import Note
+from calibrate.tree.quantities import plain_name, split_position
+from calibrate.words import listed
 
 DRAWS = "draws"
 DEFAULT_DRAWS, DRAW_LIMITS = 60, (4, 5000)
@@ -23,7 +26,9 @@ BAND = 0.9
 # With fewer, the ends of a 90% interval rest on one or two draws.
 TRUSTED_DRAWS, _TRUSTED_PER_PARAMETER = 40, 2
 TRUSTED_UNITS = 8
-ROUNDS = 7  # The first scatters the refits, and the last scores them where they have ended.
+_FEWEST_MEANS = 3  # of one measurement, to show how far the model misses it
+# Format 2 found its draws in so many rounds of evaluations, after one of the fit itself.
+_ROUNDS_OF_FORMAT_2 = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,18 +48,11 @@ def check_draws(count: int | None) -> None:
         raise InputError(f"draws is {count}, but must be from {fewest} to {most}")
 
 
-def cost_of_draws(fit: Fit, count: int) -> int:
-    """In evaluations. With nothing fitted, the fit is its own draw."""
-    return 1 + ROUNDS * count * bool(fit.evaluation.values)
-
-
 def saved_draws(run: Run, fit: Fit, count: int | None = None) -> Draws | None:
     """Without a `count`, the most that the run has."""
-    if count:
-        return _read(run, fit, count)
     prefix = f"{digest(fit.evaluation.values)}#"
-    details = run.store.details(draws_key(fit, 0))
-    counts = [int(each.removeprefix(prefix)) for each in details if each.startswith(prefix)]
+    details = [d for d in run.store.details(draws_key(fit, 0)) if d.startswith(prefix)]
+    counts = [count] if count else {int(each.removeprefix(prefix)) for each in details}
     return next(filter(None, (_read(run, fit, n) for n in sorted(counts, reverse=True))), None)
 
 
@@ -111,16 +109,27 @@ def notes_on_draws(run: Run, draws: Draws) -> list[Note]:
                 f"and this fit has only {units.size}",
             )
         )
+    means = Counter(split_position(cell.name)[0] for cell in run.study.loss.cells)
+    if sparse := [name for name, n in means.items() if n < min(_FEWEST_MEANS, units.size)]:
+        sentence = (
+            f"{listed(map(plain_name, sparse))} was measured in fewer than {_FEWEST_MEANS} of the "
+            f"{units.name}, so its bands, and the intervals that rest on it, cannot allow for the "
+            "model's own error"
+        )
+        found.append(Note("few-means", sentence, spoils=tuple(sparse)))
     return found
 
 
 def draws_key(fit: Fit, count: int) -> Key:
-    return fit.key._replace(purpose=DRAWS, detail=f"{digest(fit.evaluation.values)}#{count}")
+    return fit.key._replace(purpose=DRAWS, detail=f"{digest(fit.evaluation.values)}#+{count}")
 
 
 def _read(run: Run, fit: Fit, count: int) -> Draws | None:
-    key = draws_key(fit, count)
-    if run.store.count(key) < cost_of_draws(fit, count):
+    key, needed = draws_key(fit, count), count if fit.evaluation.values else 1
+    if not run.store.count(key):
+        key = key._replace(detail=key.detail.replace("#+", "#"))
+        needed = 1 + _ROUNDS_OF_FORMAT_2 * count * bool(fit.evaluation.values)
+    if run.store.count(key) < needed:
         return None
     last = [each for each in run.store.evaluations(key)[-count:] if each.score.status == OK]
     if not last:

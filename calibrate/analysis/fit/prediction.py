@@ -1,6 +1,7 @@
 """What a fit says of other stands, and of later ages."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,17 +27,21 @@ from calibrate.words import listed
 
 _DIGITS = 5
 _MOSTLY_LIVING = 0.9  # of the draws; with fewer the survivors flatter the stand
+_SITE_MARGIN = 0.05  # A site is solved only about so closely.
 _OUTSIDE = "extrapolated"
 
 
-def prediction_table(
-    fitted: Study, new: NewStands, draws: Draws, simulated: Floats, failures: Mapping[str, str]
-) -> pd.DataFrame:
-    """A row for each stand and age: the median of the draws' trees, with bands and remarks.
+class Grown(NamedTuple):
+    """A row of the new stands' cells for each draw, their solved sites, and why some have none."""
 
-    `simulated` has a row of `new.cells` for each draw. `failures` says why a stand has none.
-    """
-    cells = bands.summarise(new.cells, simulated)
+    simulated: Floats
+    sites: Mapping[str, float]
+    failures: Mapping[str, str]
+
+
+def prediction_table(fitted: Study, new: NewStands, draws: Draws, grown: Grown) -> pd.DataFrame:
+    """A row for each stand and age: the median of the draws' trees, with bands and remarks."""
+    cells, failures = bands.summarise(new.cells, grown.simulated), grown.failures
     cells["is_given"] = [HEIGHT in new.targets[cell.targets[0]].values for cell in new.cells]
     cells = (
         cells[cells.groupby("measurement")["living"].transform("max") > 0]
@@ -57,6 +62,7 @@ def prediction_table(
         for name, cell in own[shown].mask(own["living"] < 0.5).iterrows():
             row |= {name: cell["value"], f"{name}_low": cell["low"], f"{name}_high": cell["high"]}
         notes = [*_notes_on_range(fitted, target, density)]
+        notes += _notes_on_site(draws, grown.sites.get(target.stand, np.nan))
         if target.stand in failures:
             notes.append(Note("failed", f"the model failed with {failures[target.stand]}"))
         else:
@@ -95,6 +101,18 @@ def _notes_on_range(fitted: Study, target: Target, density: float) -> Iterator[N
         yield Note(
             _OUTSIDE, "no fitted stand had a density, so the effect of its density is unchecked"
         )
+
+
+def _notes_on_site(draws: Draws, site: float) -> Iterator[Note]:
+    if draws.sites is not None:
+        fitted = np.median(draws.sites, axis=0)
+        low, high = fitted.min(), fitted.max()
+        if site < low - _SITE_MARGIN * abs(low) or site > high + _SITE_MARGIN * abs(high):
+            yield Note(
+                _OUTSIDE,
+                f"its height at that age needs a site of {site:.3g}, outside the fitted {low:.3g} "
+                f"to {high:.3g}; check its age and the unit of its height",
+            )
 
 
 def _notes_on_growth(fitted: Study, target: Target, cells: pd.DataFrame) -> Iterator[Note]:
@@ -141,7 +159,7 @@ def notes_on_fit(run: Run, fit: Fit) -> Iterator[Note]:
     notes = notes_on_run(run, read_replicates(run))
     yield from (note for note in notes if note.code in (UNFINISHED, SIMULATED))
     if (simulated := fit.evaluation.score.simulated) is not None:
-        means, has_converged = mean_table(run.study, simulated), run.store.has_converged(fit.key)
+        means, has_converged = mean_table(run.study, simulated), fit.has_converged
         sentence, fits = judge(
             run.study, fit.key.rules, fit.evaluation.values, means, has_converged
         )

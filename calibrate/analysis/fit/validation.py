@@ -24,6 +24,7 @@ COLUMNS = [
 ]
 _FURTHEST_LOG_MISS = np.log(10)  # A value of zero has no logarithm, and counts as this far off.
 _RISK = 0.05
+_COEFFICIENTS = 4
 _KNOWN_SHARE = 0.5  # A predictor that fewer of the fitted stands have would cost too many of them.
 
 
@@ -99,6 +100,12 @@ def validation_table(rows: pd.DataFrame) -> pd.DataFrame:
 
 def which_predicts_better(rules: str, rows: pd.DataFrame) -> str:
     """By the geometric mean of the ratios of their errors, with the jackknife over stands."""
+    stands = rows.drop_duplicates("stand")
+    if (seen := len(stands) - stands["fold"].value_counts().max()) <= _COEFFICIENTS:
+        return (
+            f"A plain regression has {_COEFFICIENTS} coefficients, and a fold leaves it only "
+            f"{seen} of the stands, which are too few to say whether {rules} predicts better."
+        )
     squares = [np.square(log_misses(rows, each)) for each in ("held_out", "regression")]
     by_stand = np.array(
         [

@@ -16,13 +16,13 @@ from calibrate.arrays import Flags, Floats, Integers
 CONFIDENCE = 0.95
 # However precisely it is known, a smaller gap in log loss names no winner.
 NEGLIGIBLE_GAP = 0.01
-# Losses below that of errors of this share in every measurement all count as exact.
-EXACT_SHARE = 0.001
 # Searches that end further apart in log loss were in different basins. Nearer, it is roughness.
 WIDEST_ROUGHNESS = 0.15
 _FINEST_SEARCH = 0.001
 _MOST_SPENT_SHARE = 0.5  # Parameters beyond that are seldom all at work.
 _LARGEST_SHARE = 0.9  # Even a unit that holds a whole loss leaves something to be sure of.
+_ALIKE_MISSES = 2.0  # So many of one stand's measurements are taken to miss as one.
+_MOST_PAID_SHARE = 0.95  # Parameters beyond that share of the measurements can fit anything.
 _DRAWS = 4000
 _TAIL = (1 - CONFIDENCE) / 2
 
@@ -34,6 +34,8 @@ class Evidence:
     Attributes
     ----------
     loss, second_loss : of its best search and of its next best; NaN if there is no other
+    averaging_error : the standard error of `loss`, where that is a mean over several growths
+    noise : each residual's standard deviation, where the units are too few to show it
     residuals : the best search's weighted misses; None if there are too few units to resample
     unit_of_residual : the number of the tree or stand that each of those belongs to
     allowance : what its free parameters add to its log loss when it claims to be ahead
@@ -44,6 +46,8 @@ class Evidence:
 
     loss: Floats
     second_loss: Floats
+    averaging_error: Floats | float = 0.0
+    noise: Floats | None = None
     residuals: Floats | None = None
     unit_of_residual: Integers | None = None
     allowance: Floats
@@ -74,11 +78,14 @@ class Evidence:
             return np.zeros((_DRAWS, len(self.loss)))
         units, best = np.unique(self.unit_of_residual, return_inverse=True)[1], self.residuals[0]
         random, count = np.random.default_rng(0), int(units.max()) + 1
+        # Over the logarithmic mean of two losses, a change in their gap is one in their log gap.
+        means = np.exp(self.level[0]) * special.exprel(self.level - self.level[0])
+        if self.noise is not None:
+            changes = random.standard_normal((_DRAWS, len(best))) * self.noise * _ALIKE_MISSES**0.5
+            return 2 * changes @ (self.residuals - best).T / means
         shares = np.bincount(units, best**2) / (self.loss[0] + self.exact_loss)
         shared = -np.log1p(-np.minimum(shares, _LARGEST_SHARE))
         on_gaps = np.array([np.bincount(units, 2 * (own - best) * best) for own in self.residuals])
-        # Over the logarithmic mean of two losses, a change in their gap is one in their log gap.
-        means = np.exp(self.level[0]) * special.exprel(self.level - self.level[0])
         shifts = (shared - shared.mean() + on_gaps / means[:, None]) / (1 - 1 / count) ** 0.5
         normal = random.multivariate_normal(
             np.zeros(len(shifts)), shifts @ shifts.T, _DRAWS, check_valid="ignore", method="eigh"
@@ -110,7 +117,10 @@ class Evidence:
 
     @cached_property
     def draws(self) -> Floats:
-        errors = self.sample_errors + self.search_errors
+        shares = self.averaging_error / (self.loss + self.exact_loss)
+        shares = np.maximum(shares, np.median(shares))  # A few growths may agree by chance.
+        growth_errors = np.random.default_rng(2).standard_normal((_DRAWS, len(shares))) * shares
+        errors = self.sample_errors + self.search_errors + growth_errors
         return np.clip(self.level + errors, np.log(self.exact_loss), 600)
 
     def interval(self) -> tuple[Floats, Floats]:
@@ -150,6 +160,21 @@ class Evidence:
         """How far each rival is ahead, once it has paid for any parameters that it has more."""
         leads = levels[:, [row]] - levels - (self.allowance - self.allowance[row]).clip(0)
         return np.where(self.living, leads, -np.inf)
+
+
+def allowance(spent_shares: Floats) -> Floats:
+    """What free parameters add to a log loss, from their number over that of the measurements.
+
+    This is generalised cross-validation (Craven and Wahba 1979). For few parameters it is Akaike's.
+    """
+    beyond = (spent_shares - _MOST_PAID_SHARE).clip(0) / (1 - _MOST_PAID_SHARE)
+    return 2 * (beyond - np.log1p(-np.minimum(spent_shares, _MOST_PAID_SHARE)))
+
+
+def telling_count(residuals: Floats, terms: Integers) -> float:
+    """How many measurements really count, where some terms hold most of the loss (Kish 1965)."""
+    squares, counts = np.bincount(terms, residuals**2), np.bincount(terms).clip(1)
+    return float(squares.sum() ** 2 / (squares**2 / counts).sum()) if squares.any() else np.inf
 
 
 def _student(random: np.random.Generator, degrees: int) -> Floats:

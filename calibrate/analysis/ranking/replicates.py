@@ -1,5 +1,7 @@
 """What each search of a run found."""
 
+import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -22,11 +24,15 @@ from calibrate.loss.score import ABANDONED, FAILED, OK, Score
 
 
 class Scored(NamedTuple):
-    """A fit's weighted terms. The rest is None where the run has not recorded it."""
+    """A fit's weighted terms. An array is None where the run has not recorded it.
+
+    `error` is the standard error of the loss, if that is a mean over several growths.
+    """
 
     terms: Floats
     residuals: Floats | None
     simulated: Floats | None
+    error: float = 0.0
 
     @property
     def loss(self) -> float:
@@ -71,10 +77,11 @@ def read_replicates(run: Run) -> list[Replicate]:
 def joined(folds: Sequence[Scored]) -> Scored:
     """Every target as it was scored by the fit that had not seen it."""
     terms = np.sum([each.terms for each in folds], axis=0)
+    error = math.hypot(*(each.error for each in folds))
     if any(each.simulated is None for each in folds):
-        return Scored(terms, None, None)
-    _, residuals, simulated = (np.array(own) for own in zip(*folds, strict=True))
-    return Scored(terms, residuals.sum(axis=0), np.fmax.reduce(simulated))
+        return Scored(terms, None, None, error)
+    _, residuals, simulated, _ = (np.array(own) for own in zip(*folds, strict=True))
+    return Scored(terms, residuals.sum(axis=0), np.fmax.reduce(simulated), error)
 
 
 def _replicate(run: Run, attempt: Attempt, best: Best) -> Replicate:
@@ -84,7 +91,10 @@ def _replicate(run: Run, attempt: Attempt, best: Best) -> Replicate:
     # With one check the model repeats itself, and the search's own score is the exact one.
     is_of_chance = len(checks) > 1 and scored
     fitted = _mean(run, best, scored if is_of_chance else [_detailed(best, scored)])
-    statuses = store.statuses(search.key)
+    statuses, evaluations = Counter(store.statuses(search.key)), store.count(search.key)
+    if search.waves and attempt.replicate == 1:  # The replicates share them.
+        statuses.update(store.statuses(search.waves.key))
+        evaluations += store.count(search.waves.key) // len(study.loss.individuals)
     row: dict[str, Any] = {
         "rules": attempt.rules,
         "weights": attempt.weights,
@@ -97,11 +107,16 @@ def _replicate(run: Run, attempt: Attempt, best: Best) -> Replicate:
         "finished": store.is_finished(search.key, search.budget),
         "rescored": bool(checks or _rescorings_of_format_1(run, attempt, best)),
         "converged": store.has_converged(search.key),
-        "evaluations": sum(statuses.values()),
+        "evaluations": evaluations,
         "not_grown": sum(n for how, n in statuses.items() if how not in (OK, ABANDONED, FAILED)),
         "failed": statuses.get(FAILED, 0),
     }
-    folds = {name: found for name in study.folds if (found := _fold(run, attempt, name))}
+    if search.waves:
+        every = [search.waves, *(search.waves.sources if study.folds else ())]
+        row["converged"] = all(store.has_converged(each.key) for each in every)
+        row["trees"] = sum(store.count(each.key) for each in every)
+        row["emulator_error"] = max(store.emulator_error(each.key) for each in every) ** 0.5
+    folds = {name: found for name in sorted(study.folds) if (found := _fold(run, attempt, name))}
     folds = folds if len(folds) == len(study.folds) else {}
     if study.folds:
         row["held_out_loss"] = (
@@ -157,4 +172,6 @@ def _mean(run: Run, best: Best, scores: Sequence[Score]) -> Scored:
         None if any(each is None for each in own) else np.array(own).mean(axis=0)
         for own in ([score.residuals for score in scores], [score.simulated for score in scores])
     )
-    return Scored(terms, residuals, simulated)
+    losses = [weights @ score.terms for score in scores]
+    error = float(np.std(losses, ddof=1)) / len(losses) ** 0.5 if len(losses) > 1 else 0.0
+    return Scored(terms, residuals, simulated, error)

@@ -1,19 +1,28 @@
 """The ranking of one weight set."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from calibrate.analysis.ranking.intervals import EXACT_SHARE, WIDEST_ROUGHNESS, Evidence
+from calibrate.analysis.ranking.intervals import (
+    WIDEST_ROUGHNESS,
+    Evidence,
+    allowance,
+    telling_count,
+)
 from calibrate.analysis.ranking.replicates import Replicate, Scored, joined
 from calibrate.analysis.ranking.units import FEWEST_UNITS, Units, units_of
-from calibrate.arrays import Floats
+from calibrate.arrays import Flags
+from calibrate.experiment.study import Study
+from calibrate.loss.score import EXACT_SHARE
+from calibrate.loss.weights import ERRORS
 
-# Akaike's: each free parameter adds this, over the number of measurements, to the log loss.
-ALLOWANCE = 2.0
+# An emulator that misses real trees by more than this share of the data's error cannot be trusted
+# to have found the best fit.
+POOR_EMULATOR_ERROR = 0.75
 _COUNTS = ("converged", "evaluations", "not_grown", "failed")
 
 
@@ -38,6 +47,10 @@ class Candidate(NamedTuple):
         return any(each.row["converged"] for each in self.searches) and all(
             loss <= best * np.exp(WIDEST_ROUGHNESS) for loss in others[:1]
         )
+
+    @property
+    def is_poorly_emulated(self) -> bool:
+        return bool(self.best.row.get("emulator_error", 0.0) > POOR_EMULATOR_ERROR)
 
     @property
     def parameter_count(self) -> int:
@@ -76,33 +89,43 @@ def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranki
     units, lived = units_of(study, weights), np.array([not c.best.rank[0] for c in candidates])
     exact_loss = max(EXACT_SHARE**2 * study.loss.of_no_tree(weights), 1e-300)
 
-    def evidence_of(scores: Sequence[Sequence[Scored]], spent: Floats) -> Evidence:
-        residuals = [own[0].residuals for own in scores if own[0].residuals is not None]
-        has_sample = units.size >= FEWEST_UNITS and len(residuals) == len(scores)
+    parameters = np.array([each.parameter_count for each in candidates])
+
+    def evidence_of(scores: Sequence[Sequence[Scored]], are_fitted: bool) -> Evidence:
+        found = [own[0].residuals for own in scores if own[0].residuals is not None]
+        residuals = np.array(found) if len(found) == len(scores) else None
+        measurements = float(study.loss.measurement_count(weights))
+        if residuals is not None:
+            terms = study.loss.term_numbers(weights)
+            measurements = min(measurements, telling_count(residuals[parameters.argmin()], terms))
+        spent = parameters * are_fitted / measurements
         return Evidence(
             loss=np.array([own[0].loss for own in scores]),
             second_loss=np.array([own[1].loss if len(own) > 1 else np.nan for own in scores]),
-            residuals=np.array(residuals) if has_sample else None,
+            averaging_error=np.array([own[0].error for own in scores]),
+            residuals=residuals,
             unit_of_residual=units.of_residual,
-            allowance=ALLOWANCE * spent,
+            allowance=allowance(spent),
             spent_share=float(spent.min()),
             living=lived | ~lived.any(),
             exact_loss=exact_loss,
         )
 
     fits = [[search.fitted for search in each.searches] for each in candidates]
-    parameters = np.array([each.parameter_count for each in candidates])
-    fitted = evidence_of(fits, parameters / study.loss.measurement_count(weights))
     scores = [each.held_out for each in candidates] if is_validated else fits
-    evidence = evidence_of(scores, np.zeros(len(scores))) if is_validated else fitted
+    fitted, evidence = evidence_of(fits, True), evidence_of(scores, not is_validated)
+    deciding = evidence
+    if units.size < FEWEST_UNITS:
+        fitted, evidence = replace(fitted, residuals=None), replace(evidence, residuals=None)
+        deciding = _of_few_stands(deciding, study, weights) if study.stands else evidence
     table = pd.DataFrame(_row(each, study.loss.terms) for each in candidates)
     has_intervals = evidence.counts_sample or evidence.counts_search
     low, high = fitted.interval() if has_intervals else (np.nan, np.nan)
     uncertainty = {
         "loss_low": low,
         "loss_high": high,
-        "chance_best": evidence.chance_best() if has_intervals else np.nan,
-        "among_best": evidence.among_best() if has_intervals else evidence.living,
+        "chance_best": deciding.chance_best() if has_intervals else np.nan,
+        "among_best": _among_best(deciding, candidates) if has_intervals else evidence.living,
     }
     for column, (name, values) in enumerate(uncertainty.items(), 3 + len(study.loss.terms)):
         table.insert(column, name, values)
@@ -116,6 +139,20 @@ def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranki
         units=units,
         is_validated=is_validated,
     )
+
+
+def _of_few_stands(evidence: Evidence, study: Study, weights: Mapping[str, float]) -> Evidence:
+    """They cannot show how others would differ, but a gap must still be clear of their noise."""
+    noisiest = max(evidence.loss[0], float(ERRORS in weights))
+    variance = noisiest / study.loss.measurement_count(weights)
+    return replace(evidence, noise=variance**0.5 * study.loss.counted(weights))
+
+
+def _among_best(evidence: Evidence, candidates: Sequence[Candidate]) -> Flags:
+    """A poor emulator may have missed a better fit, so it neither rules out nor names a winner."""
+    is_poor = np.array([each.is_poorly_emulated for each in candidates])
+    kept = evidence.among_best() | (is_poor & evidence.living)
+    return evidence.living if is_poor.any() and kept.sum() == 1 else kept
 
 
 def _candidates(replicates: Sequence[Replicate]) -> list[Candidate]:
@@ -148,6 +185,9 @@ def _row(candidate: Candidate, terms: Sequence[str]) -> dict[str, Any]:
     row["best_loss"] = min(each.best.rank for each in candidate.searches)[1]
     if "held_out_loss" in own:
         row["held_out_loss"] = candidate.held_out[0].loss if candidate.held_out else np.nan
+    if error := candidate.best.fitted.error:
+        row["averaging_error"] = error
+    row |= {name: best[name] for name in ("trees", "emulator_error") if name in best}
     row["replicates"] = len(own)
     row |= {name: int(own[name].sum()) for name in _COUNTS}
     return row | {"parameters": candidate.parameter_count}

@@ -36,6 +36,10 @@ def _lacks_evaluations(ranking: Ranking) -> bool:
     return searches - converged >= _MANY_UNCONVERGED * searches
 
 
+def _poorly_emulated(ranking: Ranking) -> list[str]:
+    return [each.rules for each in ranking.candidates if each.is_poorly_emulated]
+
+
 def _finding(ranking: Ranking) -> str:
     table = ranking.table
     first, count = table["rules"].iloc[0], len(table)
@@ -51,6 +55,8 @@ def _finding(ranking: Ranking) -> str:
         return f"Only {first} was fitted, so there is nothing to rank it against."
     if not ranking.has_intervals:
         return f"{first} has the lowest loss, but with one search for each that may be luck."
+    if _poorly_emulated(ranking) and len(tied) == count:
+        return f"{first} has the lowest loss, but no winner can be named."
     if len(tied) == 1:
         how = "predicts best" if ranking.is_validated else "fits best"
         if _lacks_evaluations(ranking):
@@ -73,13 +79,20 @@ def _limits(ranking: Ranking) -> Iterator[str]:
     is_open = table["among_best"].sum() > 1 and not _has_no_living(ranking)
     if _lacks_evaluations(ranking):
         yield f"{late} of {searches} searches had not converged, so raise evaluations first."
+    elif poor := _poorly_emulated(ranking):
+        yield (
+            f"The emulator of {listed(poor, _MOST_NAMED)} is poor beside the sampling error, so a "
+            'better fit may have been missed. Try method = "gauss-newton", or for a model of '
+            "chance, more seeds."
+        )
     else:
         if is_open and ranking.has_intervals:
-            yield what_would_settle(
-                evidence, np.flatnonzero(table["among_best"]).tolist(), units.name
-            )
+            tied = np.flatnonzero(table["among_best"]).tolist()
+            yield what_would_settle(evidence, tied, units.name, is_emulated="trees" in table)
         if late:
             yield f"{late} of {searches} searches had not converged."
+    if len(table) == 1 and ranking.has_intervals and units.size < FEWEST_UNITS:
+        yield f"With fewer than {FEWEST_UNITS} {units.name}, its interval covers the search alone."
     if len(table) == 1 or _has_no_living(ranking):
         return
     if not evidence.counts_search:
@@ -98,8 +111,13 @@ def _limits(ranking: Ranking) -> Iterator[str]:
         )
 
 
-def what_would_settle(evidence: Evidence, tied: list[int], units: str) -> str:
-    """Judged by the intervals of the gaps, since a small gap may be small by chance."""
+def what_would_settle(
+    evidence: Evidence, tied: list[int], units: str, *, is_emulated: bool = False
+) -> str:
+    """Judged by the intervals of the gaps, since a small gap may be small by chance.
+
+    An emulator's replicates share their waves, so only another seed gives it more to go on.
+    """
     first, *rivals = tied
     gaps = {rival: evidence.gap_interval(first, rival) for rival in rivals}
     open_gaps = [rival for rival, ends in gaps.items() if max(map(abs, ends)) > UNIMPORTANT_GAP]
@@ -118,11 +136,13 @@ def what_would_settle(evidence: Evidence, tied: list[int], units: str) -> str:
         np.quantile(np.abs(errors[:, rival] - errors[:, first]), CONFIDENCE)
         for errors in (evidence.search_errors, evidence.sample_errors)
     )
+    again = "run it with another seed and compare the two folders"
     if by_search > by_sample:
-        return "The luck of the search limits this most, so raise evaluations and replicates."
+        step = again if is_emulated else "raise evaluations and replicates"
+        return f"The luck of the search limits this most, so {step}."
     if (evidence.search_gaps[[first, rival]] > WIDEST_ROUGHNESS).any():
         return (
             f"The sample limits this most, so it would take more {units}. Searches of the same "
-            "rules also ended far apart, so raise replicates too."
+            f"rules also ended far apart, so {again if is_emulated else 'raise replicates'} too."
         )
     return f"The sample limits this most: it would take more {units}, not longer searches."

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +13,21 @@ from calibrate.formats.parameter_sets import ParameterSet
 from calibrate.loss.score import ABANDONED, OK, Score
 from calibrate.simulation.observing import observe
 from calibrate.simulation.plan import Observation, Plan, Unit
+from calibrate.simulation.site import HEIGHT_MISSED_SHARE, height_miss
+from calibrate.tree.quantities import HEIGHT
 
 # Above this, each target's loss is kept only for the best fits, or a run would take gigabytes.
 _MOST_TARGETS_KEPT = 2000
 _MOST_STANDS_NAMED = 8
+_GROWTHS_IN_A_WAVE = 4  # A tree that needs more to reach its height is far from any fit.
 
 
 class Request(NamedTuple):
-    """`only` numbers the targets that count. Given `sites` are used in place of solved ones."""
+    """`only` numbers the targets that count. Given `sites` are used in place of solved ones.
+
+    With a `unit`, that alone is grown, as a tree of a wave, and its site is sought from
+    `likely_site`.
+    """
 
     rules: str
     values: Sequence[float]
@@ -30,9 +38,13 @@ class Request(NamedTuple):
     wants_residuals: bool = False
     is_held_out: bool = False
     sites: Sequence[float] | None = None
+    unit: str | None = None
+    likely_site: float | None = None
 
 
 def evaluate(study: Study, request: Request) -> Score:
+    if request.unit is not None:
+        return _tree_of_wave(study, request, request.unit)
     sets = study.sets_for(request.rules, request.values, request.seed, request.sites)
     score = score_sets(study, sets, request)
     if not request.wants_residuals:
@@ -66,13 +78,38 @@ def score_sets(study: Study, sets: Mapping[str, ParameterSet], request: Request)
 
 def plan_for(study: Study, request: Request) -> Plan:
     units = []
-    for name, visits in study.loss.visits(request.weights, request.only).items():
+    for name, visits in study.loss.visits(request.weights, request.only, request.unit).items():
         heights_m = study.stands[name].heights_m if study.site and not request.sites else {}
         # A held-out stand's site is read from its other heights, where it has any.
         ages = {visit.age for visit in visits}
         told = {age: m for age, m in heights_m.items() if (age in ages) != request.is_held_out}
         units.append(Unit(name, visits, told if told or not request.is_held_out else heights_m))
     return replace(study.plan(units), required=study.loss.required(request.weights))
+
+
+def _tree_of_wave(study: Study, request: Request, name: str) -> Score:
+    """`simulated` holds the values of the unit's aims, and `sites` its site and its height's miss.
+
+    The emulator allows for that miss, so the first site that is tried will usually do.
+    """
+    model, loss, plan = study.model, study.loss_seeing(request.only), plan_for(study, request)
+    (unit,) = plan.units
+    plan = replace(plan, units=[replace(unit, likely_site=request.likely_site)])
+    if plan.site:
+        loose = replace(plan.site, tolerance=HEIGHT_MISSED_SHARE, most_growths=_GROWTHS_IN_A_WAVE)
+        plan = replace(plan, site=loose)
+    parameters = study.spaces[request.rules].set_for(request.values, name, request.seed)
+    seen = list(observe(model, {name: model.complete(parameters)}, plan))
+    score = loss.score(seen, request.weights, only=request.only, seeds=plan.seeds)
+    status, message = _outcome_of_trees(seen)
+    count = len(unit.visits)
+    trees = [seen[first : first + count] for first in range(0, len(seen), count)]
+    simulated, sites = np.mean([loss.aimed(own, request.weights) for own in trees], axis=0), None
+    if status == OK and unit.heights_m:
+        grown_m = [{each.age: each.values.get(HEIGHT, 0.0) for each in own} for own in trees]
+        miss = fmean(height_miss(unit.heights_m, own) for own in grown_m)
+        sites = np.array([seen[0].site, miss])
+    return Score(score.loss, (), status, message, simulated=simulated, sites=sites)
 
 
 def _kept_in(seen: list[Observation], found: Iterable[Observation]) -> Iterator[Observation]:

@@ -11,10 +11,12 @@ from calibrate.experiment.execution.evaluation import Request
 from calibrate.experiment.run_folder.attempts import (
     CHECK,
     CONTINUED,
+    JITTER,
     SEARCH,
     Best,
     Search,
     check_key,
+    is_shaken,
     seed_for,
     tree_seed,
 )
@@ -34,14 +36,16 @@ class Job:
     """A sequence of evaluations in the unit cube of `key.rules`, stored under `key`.
 
     `search` must propose the same points whenever it is told the same losses. Each is evaluated as
-    in `request`. `restart` makes the search that takes over if this one cannot be replayed. A
-    search that ends by itself has a `usual_length`, which the progress bar goes by.
+    in `request`, which `tailor` may change for each evaluation's number. `restart` makes the search
+    that takes over if this one cannot be replayed. A search that ends by itself has a
+    `usual_length`, which the progress bar goes by.
     """
 
     key: Key
     search: Proposer
     budget: int
     request: Request
+    tailor: Callable[[int, Request], Request] | None = None
     must_succeed: bool = False
     restart: Callable[[Restart], Proposer] | None = None
     usual_length: int | None = None
@@ -89,9 +93,15 @@ def search_job(run: Run, search: Search) -> Job:
 
 
 def check_job(run: Run, best: Best, number: int) -> Job:
-    """Score a best fit again with a new seed. That of a fold meets the targets it has not seen."""
+    """Score a best fit again with a new seed. That of a fold meets the targets it has not seen.
+
+    A chaotic model's fit may also be shaken a little, so that it grows other trees.
+    """
     key, fold = best.search.key, best.search.fold
     point = run.study.spaces[key.rules].point_of(best.evaluation.values)[None]
+    if is_shaken(run, best.search):
+        random = np.random.default_rng(seed_for(run.study, f"{CHECK} {number}", key.replicate))
+        point = point + random.normal(0, JITTER, point.shape)
     request = request_for(run, key)._replace(
         seed=seed_for(run.study, f"trees of {CHECK} {number}", key.replicate),
         only=run.study.folds.get(fold),

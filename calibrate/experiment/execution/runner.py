@@ -133,7 +133,7 @@ class _Coordinator:
             values = space.values_at(batch.points[: active.stop - active.first]).tolist()
             active.size, active.wants_residuals = len(values), batch.wants_residuals
             active.scores, active.is_cut_short = {}, len(values) < len(batch.points)
-            for stored in store.between(active.search, active.first, active.first + active.size):
+            for stored in store.evaluations(job.key, active.first, active.first + active.size):
                 asked = values[stored.number - active.first]
                 if not replay.stands_for(stored, asked, batch.wants_residuals, space):
                     self._begin_again(active)
@@ -152,6 +152,8 @@ class _Coordinator:
                 request = active.job.request._replace(
                     values=point, cutoff=float(cutoff), wants_residuals=batch.wants_residuals
                 )
+                if active.job.tailor:
+                    request = active.job.tailor(number, request)
                 self._queue.append((active, number, request))
 
     def _begin_again(self, active: _Active) -> None:
@@ -203,7 +205,11 @@ class _Coordinator:
     def _take(self, active: _Active, number: int, score: Score) -> None:
         active.scores[number] = score
         key = active.job.key
-        if score.status == OK and key.weights and active.job.request.only is None:
+        if (
+            score.status == OK
+            and key.weights
+            and not (active.job.request.only or active.job.tailor)
+        ):
             self._best[key.weights] = min(
                 self._best.get(key.weights, (math.inf, "")), (score.loss, key.rules)
             )

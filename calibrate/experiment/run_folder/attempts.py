@@ -1,6 +1,7 @@
 """The searches of a run: one attempt for each combination, weight set, replicate and fold."""
 
 import hashlib
+import json
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,9 +14,14 @@ from calibrate.experiment.study import Study
 from calibrate.loss.score import OK
 
 # The purposes of evaluations. A search that starts from a simpler combination's fit is CONTINUED.
-SEARCH, CONTINUED, CHECK = "search", "continued", "check"
+SEARCH, CONTINUED, CHECK, WAVES = "search", "continued", "check", "waves"
 # A model of chance has each best fit grown from so many new seeds, so that no lucky seed wins.
 NEW_SEEDS = 8
+# The emulator proposes so many points as a fit of all the targets, and one as that of a fold.
+_CANDIDATES = 3
+# A fit is shaken by this share of each range: too little to matter, but enough to set off chaos.
+JITTER = 0.002
+_SMOOTH_ERROR = 0.05**2  # An emulator that errs by less, beside the data, has met no chaos.
 
 
 class Attempt(NamedTuple):
@@ -27,6 +33,15 @@ class Attempt(NamedTuple):
     fold: str = ""
 
 
+class Waves(NamedTuple):
+    """The trees that an emulator learns from. They begin where their `sources` have ended."""
+
+    key: Key
+    fold: str
+    budget: int
+    sources: Sequence["Waves"] = ()
+
+
 class Search(NamedTuple):
     """A search that an attempt calls for: its key in the store, its first values and its budget."""
 
@@ -34,6 +49,7 @@ class Search(NamedTuple):
     fold: str
     start: Sequence[float] | None
     budget: int
+    waves: Waves | None = None  # those from which an emulator proposes its points
 
 
 class Best(NamedTuple):
@@ -83,26 +99,85 @@ def rules_added(study: Study, rules: str) -> int:
     return 1 + rules_added(study, simpler) if simpler else 0
 
 
+def is_emulated(study: Study, rules: str) -> bool:
+    return study.settings.search.is_emulated and bool(study.spaces[rules].free)
+
+
+def waves_of(run: Run, attempt: Attempt) -> Waves | None:
+    """None until those that they begin from are finished. All replicates share them.
+
+    A fold's waves begin from those of a simpler combination in the same fold. Those of all the
+    targets begin from the folds', which the folds could not do in turn without seeing too much.
+    """
+    study, simpler = run.study, simpler_of(run.study, attempt.rules)
+    if study.folds and not attempt.fold:
+        earlier = [attempt._replace(fold=fold) for fold in sorted(study.folds)]
+    else:
+        earlier = (
+            [attempt._replace(rules=simpler)] if simpler and is_emulated(study, simpler) else []
+        )
+    sources = [waves for each in earlier if (waves := finished_waves(run, each))]
+    if len(sources) < len(earlier):
+        return None
+    key = Key(WAVES, attempt.rules, attempt.weights, 0, f"{attempt.fold}@{_state(run, sources)}")
+    budget = study.settings.search.evaluations * len(study.loss.individuals)
+    return Waves(key, attempt.fold, budget, sources)
+
+
+def finished_waves(run: Run, attempt: Attempt) -> Waves | None:
+    waves = waves_of(run, attempt)
+    return waves if waves and run.store.is_finished(waves.key, waves.budget) else None
+
+
+def _state(run: Run, waves: Sequence[Waves]) -> str:
+    """Names what begins from these waves, since a larger budget may lengthen them."""
+    state = [(each.key.rules, each.key.detail, run.store.count(each.key)) for each in waves]
+    return hashlib.sha256(json.dumps(state).encode()).hexdigest()[:16]
+
+
 def searches_of(run: Run, attempt: Attempt) -> list[Search]:
     """An attempt's searches, as far as the store allows them to be known; the main one first.
 
     The fit of a simpler combination is also tried as a fit of this one. Stands are too costly for
-    two searches, so with them that fit is where the only search starts.
+    two searches, so with them that fit is where the only search starts. An emulator tries it
+    among its own points.
     """
-    study, (rules, weights, replicate, fold) = run.study, attempt
+    study, rules, fold = run.study, attempt.rules, attempt.fold
     space, settings, simpler = study.spaces[rules], study.settings.search, simpler_of(study, rules)
-    searches, budget = [], settings.evaluations if space.free else 1
+    budget, searches = settings.evaluations if space.free else 1, []
+    own = (
+        [space.base.values[each.parameter] for each in space.free]
+        if study.starts_from_set
+        else None
+    )
+    continued = _simpler_fit(run, attempt)
+    if is_emulated(study, rules):
+        if (waves := finished_waves(run, attempt)) is None or (simpler and continued is None):
+            return []
+        start = (continued or own) if not fold or not run.store.has_converged(waves.key) else None
+        key = Key(SEARCH, *attempt[:3], f"{fold}@{_state(run, [waves])}{digest(start or ())}")
+        return [Search(key, fold, start, 1 + bool(start) if fold else _CANDIDATES, waves)]
     if not (simpler and study.stands):
-        start = [space.base.values[free.parameter] for free in space.free]
-        key = Key(SEARCH, rules, weights, replicate, fold)
-        searches.append(Search(key, fold, start if study.starts_from_set else None, budget))
-    if simpler and (best := best_of(run, attempt._replace(rules=simpler))):
-        fitted = dict(zip(study.spaces[simpler].names, best.evaluation.values, strict=True))
-        others = space.base.values | dict(space.simpler[simpler])
-        start = [fitted.get(free.name, others[free.parameter]) for free in space.free]
-        key = Key(CONTINUED, rules, weights, replicate, f"{fold}@{digest(start)}")
-        searches.append(Search(key, fold, start, budget if study.stands else 1))
+        searches.append(Search(Key(SEARCH, *attempt), fold, own, budget))
+    if continued is not None:
+        key = Key(CONTINUED, *attempt[:3], f"{fold}@{digest(continued)}")
+        searches.append(Search(key, fold, continued, budget if study.stands else 1))
     return searches
+
+
+def _simpler_fit(run: Run, attempt: Attempt) -> list[float] | None:
+    """The fit of the combination that lacks one rule, with that rule at its weakest."""
+    space, simpler = run.study.spaces[attempt.rules], simpler_of(run.study, attempt.rules)
+    if not (simpler and (best := best_of(run, attempt._replace(rules=simpler)))):
+        return None
+    fitted = dict(zip(run.study.spaces[simpler].names, best.evaluation.values, strict=True))
+    others = space.base.values | dict(space.simpler[simpler])
+    return [fitted.get(free.name, others[free.parameter]) for free in space.free]
+
+
+def is_shaken(run: Run, search: Search) -> bool:
+    """Whether a fit is averaged over slightly other values, since its trees proved rough."""
+    return bool(search.waves and run.store.emulator_error(search.waves.key) > _SMOOTH_ERROR)
 
 
 def known_searches(run: Run) -> Iterator[Search]:

@@ -24,7 +24,13 @@ from calibrate.outputs import MANIFEST
 def refuse_other_experiment(
     stored: Study, plan: Study, tried: Collection[str], folder: Path
 ) -> None:
-    """Combinations may be added, and those that were never `tried` may be taken out again."""
+    """Combinations may be added, and those that were never `tried` may be taken out again.
+
+    A run keeps its method and its validation where the experiment leaves them to the defaults.
+    """
+    begun = stored.settings.search.model_dump(include={"method", "validation"})
+    search = plan.settings.search.with_defaults(**begun if plan.settings.stands else {})
+    plan = replace(plan, settings=plan.settings.model_copy(update={"search": search}))
     kept = [rules for rules in stored.spaces if rules in plan.spaces or rules in tried]
     kept = kept or list(stored.spaces)
     if set(kept) <= plan.spaces.keys():

@@ -48,8 +48,15 @@ def temporary() -> Connection:
     return sqlite3.connect("", factory=Connection)
 
 
+def _opened(path: Path) -> Connection:
+    # A search has a thread of its own, but that runs only while the others wait for it.
+    return sqlite3.connect(
+        path, timeout=_BUSY_TIMEOUT_S, factory=Connection, check_same_thread=False
+    )
+
+
 def connect(path: Path) -> Connection:
-    connection = sqlite3.connect(path, timeout=_BUSY_TIMEOUT_S, factory=Connection)
+    connection = _opened(path)
     try:
         connection.execute("PRAGMA user_version")
     except sqlite3.OperationalError as error:
@@ -60,7 +67,7 @@ def connect(path: Path) -> Connection:
         with closing(sqlite3.connect(path, timeout=_BUSY_TIMEOUT_S)) as alone:
             alone.execute("PRAGMA locking_mode = EXCLUSIVE")
             alone.execute("PRAGMA journal_mode = DELETE")
-        connection = sqlite3.connect(path, timeout=_BUSY_TIMEOUT_S, factory=Connection)
+        connection = _opened(path)
     return connection
 
 

@@ -19,6 +19,7 @@ CREATE TABLE searches (
     replicate INTEGER NOT NULL, detail TEXT NOT NULL,
     parameter_names TEXT NOT NULL, term_names TEXT NOT NULL,
     ended INTEGER NOT NULL DEFAULT 0, followed INTEGER NOT NULL DEFAULT 0, converged INTEGER,
+    emulator_error REAL,
     UNIQUE (purpose, rules, weights, replicate, detail)
 );
 CREATE TABLE evaluations (
@@ -41,6 +42,7 @@ ALTER TABLE evaluations ADD COLUMN sites BLOB;
 ALTER TABLE evaluations ADD COLUMN failure TEXT NOT NULL DEFAULT '';
 ALTER TABLE searches ADD COLUMN followed INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE searches ADD COLUMN converged INTEGER;
+ALTER TABLE searches ADD COLUMN emulator_error REAL;
 UPDATE searches SET followed = (SELECT count(*) FROM evaluations WHERE search = id);
 {_LABELS}
 """,

@@ -81,7 +81,7 @@ class Store:
 
     def open_search(self, key: Key, parameters: Sequence[str], terms: Sequence[str]) -> int:
         self._write(
-            "INSERT OR IGNORE INTO searches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, 0, 0, 0)",
+            "INSERT OR IGNORE INTO searches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, 0, 0, 0, NULL)",
             [(*key, json.dumps(parameters), json.dumps(terms))],
         )
         return self._id(key)
@@ -114,6 +114,14 @@ class Store:
 
     def has_converged(self, key: Key) -> bool:
         return bool(self._read("SELECT 1 FROM searches WHERE id = ? AND converged", self._id(key)))
+
+    def save_emulator_error(self, key: Key, error: float) -> None:
+        self._write("UPDATE searches SET emulator_error = ? WHERE id = ?", [(error, self._id(key))])
+
+    def emulator_error(self, key: Key) -> float:
+        """Infinite if the waves were too few to check their emulator."""
+        query = "SELECT emulator_error FROM searches WHERE id = ? AND emulator_error NOT NULL"
+        return min([row[0] for row in self._read(query, self._id(key))], default=math.inf)
 
     def of_unknown_convergence(self) -> set[Key]:
         query = f"SELECT {', '.join(Key._fields)} FROM searches WHERE converged IS NULL"
@@ -191,14 +199,12 @@ class Store:
         return rules, json.loads(values)
 
     def evaluation(self, key: Key, number: int) -> Evaluation:
-        return self.between(self._id(key), number, number + 1)[0]
+        return self.evaluations(key, number, number + 1)[0]
 
-    def between(self, search: int, first: int, stop: int) -> list[Evaluation]:
+    def evaluations(self, key: Key, first: int = 0, stop: int = 2**62) -> list[Evaluation]:
+        search = self._id(key)
         query = f"SELECT {_ROW} FROM evaluations WHERE search = ? AND number >= ? AND number < ?"
         return list(map(_evaluation, self._read(query + " ORDER BY number", search, first, stop)))
-
-    def evaluations(self, key: Key) -> list[Evaluation]:
-        return self.between(self._id(key), 0, 2**62)
 
     def losses(self, key: Key) -> list[tuple[int, float]]:
         """The number and loss of each evaluation that was scored to the end."""

@@ -1,0 +1,1 @@
+"""Learning from single trees what a model gives for any values. It knows only arrays."""

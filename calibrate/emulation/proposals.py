@@ -1,0 +1,77 @@
+"""What the trees of finished waves propose: points to try as the fit, and draws."""
+
+import numpy as np
+from scipy import special
+
+from calibrate.arrays import Floats
+from calibrate.emulation.aims import Aims, Trees
+from calibrate.emulation.emulator import Emulator
+from calibrate.emulation.posterior import best_point, plausible_points
+from calibrate.emulation.regression import Region
+from calibrate.emulation.waves import can_emulate, wave_size
+
+_CANDIDATE_SPREAD = 0.3  # of the last wave's
+_FEWEST_WALKERS, _STEPS, _ROUNDS = 128, 250, 3
+_MARGIN = 1.3  # An emulator for the draws looks this much wider than they lie.
+_STRAGGLING_SHARE = 0.1
+_POOLED_RESIDUALS = 2  # A term's variance is joined with that of all, which counts as so many more.
+_FEWEST_UNITS = 5  # Fewer do not show how far the misses of one unit go together.
+
+
+def candidates(
+    aims: Aims, trees: Trees, count: int, resample: bool, random: np.random.Generator
+) -> Floats:
+    """The emulator's best point, and others near it, since real trees are rougher than it is.
+
+    With `resample`, the trees get random weights (Rubin 1981), which shows the emulator's luck.
+    """
+    if not can_emulate(trees):
+        return np.tile(trees.points[trees.loss.argmin()], (count, 1))
+    points = trees.points[-wave_size(aims) :]
+    shares = random.exponential(size=len(trees)) if resample else 1.0
+    best = best_point(Emulator(aims, trees, Region.of(points), shares), points)
+    offsets = points[random.integers(len(points), size=count - 1)] - points.mean(axis=0)
+    return np.vstack([best, best + _CANDIDATE_SPREAD * offsets]).clip(0, 1)
+
+
+def draws(aims: Aims, trees: Trees, count: int, random: np.random.Generator) -> Floats:
+    """Points from the posterior. The emulator is fitted anew as the walkers find their range."""
+    last = trees.points[-wave_size(aims) :]
+    emulator = Emulator(aims, trees, Region.of(last))
+    best = best_point(emulator, last)
+    variances = _variances(emulator, best)
+    walkers = trees.points[
+        random.integers(len(trees) // 3, len(trees), max(count, _FEWEST_WALKERS))
+    ]
+    for done in range(_ROUNDS):
+        if done:  # Those that are caught far from the rest would widen the region for good.
+            order = np.argsort((np.square(emulator.residuals(walkers)) / variances).sum(axis=1))
+            walkers = walkers[np.resize(order[: -int(_STRAGGLING_SHARE * len(order))], len(order))]
+        region = Region.of(walkers)
+        emulator = Emulator(aims, trees, Region(region.centre, _MARGIN * region.spread))
+        # The excess is there to keep them from where trees die, and not from where they are rough.
+        excess = emulator.excesses(best[None])[0]
+        variances[-1] = max(excess, np.median(variances[:-1]))
+        walkers = plausible_points(emulator, walkers, variances, _STEPS, random)
+    return random.permutation(walkers)[:count]
+
+
+def _variances(emulator: Emulator, best: Floats) -> Floats:
+    """Of each residual: that of its term's misses, but no less than the data are known to have."""
+    aims, is_counted = emulator.aims, emulator.aims.factor > 0
+    misses = emulator.residuals(best[None])[0, :-1]
+    squares = np.bincount(aims.term, misses**2 + aims.scatter)
+    # A fit has used up part of the noise, though seldom as much as it has parameters.
+    unspent = max(1 - aims.dimensions / aims.measurements, 0.5)
+    counts = unspent * np.bincount(aims.term, aims.residuals * is_counted)
+    pooled = squares.sum() / (unspent * aims.measurements)
+    found = (squares + _POOLED_RESIDUALS * pooled) / (counts + _POOLED_RESIDUALS)
+    if aims.least_loss <= aims.exact_loss:  # The noise is itself only estimated.
+        found *= (special.stdtrit(np.maximum(counts, 2), 0.95) / special.ndtri(0.95)) ** 2
+    variances = np.maximum(found, aims.least_loss / aims.measurements)[aims.term]
+    standard = misses / variances**0.5
+    if aims.units >= _FEWEST_UNITS and standard.any():  # Kish's design effect.
+        variances *= max(
+            np.square(np.bincount(aims.unit, standard)).sum() / (standard @ standard), 1
+        )
+    return np.append(variances, variances.max())

@@ -1,0 +1,135 @@
+"""Waves of trees that close in on the values that fit, as in history matching (Vernon et al. 2010).
+
+Each wave is drawn from what an emulator of the earlier ones finds plausible, and so also tests that
+emulator on trees that it has not seen.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import qmc
+
+from calibrate.arrays import Floats
+from calibrate.emulation.aims import Aims, Trees
+from calibrate.emulation.emulator import FEWEST_SOUND_TREES, Emulator
+from calibrate.emulation.posterior import best_point, plausible_points
+from calibrate.emulation.regression import Region
+
+_FEWEST_TREES = 40
+# The posterior's variance is widened by these factors, wave by wave. Each wave after those lies
+# round the best point, and is narrower than the one before by at least the next factor.
+_TEMPERATURES, _NARROWING = (5.0, 2.0, 1.0), 0.8
+_STEPS = 100
+_SHAKE = 0.3  # of the walkers' spread, so that a wave also shows what lies beside a ridge
+_GOOD_ERROR = 0.25  # of the loss, so half the size of the fit's own misses
+# Narrower waves cannot mend an error that is the model's own chance.
+_MOST_EXTRA_WAVES = 2
+_MOST_BARREN_WAVES = 4
+
+# Grows a tree from each point, for the units in turn. It is given every unit's likely site, if any.
+Grow = Callable[[Floats, Floats | None], Trees]
+
+
+class _Effort(NamedTuple):
+    trees_per_axis: int  # in a wave
+    most_trees: int  # likewise
+    fewest_narrowings: int
+    least_gain: float  # of the loss
+
+
+# The last few per cent of a fit are particular to its targets, and do not help it to predict.
+_OF_A_FIT, _OF_A_FOLD = _Effort(25, 260, 5, 0.03), _Effort(14, 150, 1, 0.08)
+
+
+class Check(NamedTuple):
+    """The squared error of an emulator on a wave that it had not seen, over that of the data.
+
+    That of the data is their sampling error, or the fit's own misses if those are larger.
+    """
+
+    error: float
+    has_converged: bool
+
+
+def wave_size(aims: Aims) -> int:
+    axes, effort = aims.axes.shape[1], _OF_A_FOLD if aims.is_fold else _OF_A_FIT
+    size = min(max(effort.trees_per_axis * axes, _FEWEST_TREES), effort.most_trees)
+    return size * aims.dimensions // axes
+
+
+def spread_evenly(aims: Aims, random: np.random.Generator) -> Floats:
+    return qmc.LatinHypercube(aims.dimensions, seed=random).random(wave_size(aims))
+
+
+def run_waves(
+    aims: Aims,
+    points: Floats,
+    known: Trees | None,
+    first_stage: int,
+    grow: Grow,
+    random: np.random.Generator,
+) -> Iterator[Check]:
+    """Yield after each wave. The first is at `points`, unless `known` trees already lie there.
+
+    `first_stage` counts the waves that it would have taken to close in as far as those points.
+    """
+    effort, barren = _OF_A_FOLD if aims.is_fold else _OF_A_FIT, 0
+    emulator: Emulator | None = None
+    best: Floats | None = None
+    for stage in itertools.count(first_stage):
+        wave = None
+        if emulator or known is None or not can_emulate(known) or barren:
+            wave = grow(points, emulator.sites(points) if emulator and aims.has_sites else None)
+            known = wave if known is None else known + wave
+            points = wave.points  # They differ where a parameter takes only whole numbers.
+        assert known is not None
+        if not can_emulate(known):
+            barren += 1
+            yield Check(math.inf, barren >= _MOST_BARREN_WAVES)
+            points = spread_evenly(aims, random)
+            continue
+        error = _unseen_error(emulator, wave) if emulator and wave else math.inf
+        emulator = Emulator(aims, known, Region.of(points))
+        before, best = best, best_point(emulator, points)
+        loss = float(emulator.losses(best[None])[0])
+        level = max(loss, aims.exact_loss)
+        gain = math.inf if before is None else (emulator.losses(before[None])[0] - loss) / level
+        extra = stage - barren - len(_TEMPERATURES) - effort.fewest_narrowings
+        is_good = error <= _GOOD_ERROR * level or extra >= _MOST_EXTRA_WAVES
+        # Chance alone makes a rough emulator seem to gain, so each extra wave must gain more.
+        has_converged = extra >= 0 and is_good and gain <= effort.least_gain * (1 + extra) ** 2
+        if wave:
+            yield Check(error / max(level, aims.least_loss), has_converged)
+        points = _next_points(emulator, points, best, level, stage - barren, random)
+
+
+def can_emulate(trees: Trees) -> bool:
+    return bool(trees.is_sound.sum() >= FEWEST_SOUND_TREES)
+
+
+def _unseen_error(emulator: Emulator, wave: Trees) -> float:
+    if not len(sound := wave[wave.is_sound]):
+        return math.inf
+    return float(np.square(emulator.errors(sound)).sum() / len(sound) * emulator.aims.units)
+
+
+def _next_points(
+    emulator: Emulator,
+    points: Floats,
+    best: Floats,
+    loss: float,
+    stage: int,
+    random: np.random.Generator,
+) -> Floats:
+    aims = emulator.aims
+    variance = _TEMPERATURES[min(stage, len(_TEMPERATURES) - 1)] * loss / aims.measurements
+    starts = points[np.resize(random.permutation(len(points)), wave_size(aims))]
+    walkers = plausible_points(emulator, starts, variance, _STEPS, random)
+    walkers += _SHAKE * walkers.std(axis=0) * random.normal(size=walkers.shape)
+    if stage < len(_TEMPERATURES):
+        return abs((walkers + 1) % 2 - 1)  # Reflected at the bounds.
+    share = min(_NARROWING * emulator.region.spread.mean() / walkers.std(axis=0).mean(), 1)
+    return (best + share * (walkers - walkers.mean(axis=0))).clip(0, 1)  # A fit may be on a bound.
