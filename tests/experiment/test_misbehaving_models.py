@@ -290,3 +290,12 @@ def test_a_crash_while_the_report_grows_its_trees_costs_only_those(unruly, tmp_p
     with pytest.warns(InputWarning, match="could not be grown again.*a crash"):
         run(path, tmp_path / "run", jobs=1, report=True)
     assert (tmp_path / "run/report.html").exists()
+
+
+@pytest.mark.slow
+def test_the_emulator_grows_the_same_waves_on_dask(experiment, tmp_path, stored, scheduler):
+    path = experiment({"method": "emulator", "evaluations": 200})
+    run(path, tmp_path / "here", jobs=1)
+    run(path, tmp_path / "cluster", scheduler=scheduler)
+    assert stored(tmp_path / "cluster") == stored(tmp_path / "here")
+    assert any(row[0] == "waves" for row in stored(tmp_path / "here"))
