@@ -20,6 +20,7 @@ def test_every_notebook_is_run():
     assert [path.stem for path in NOTEBOOKS] == list(CLAIMS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)

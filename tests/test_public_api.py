@@ -27,6 +27,7 @@ def no_traces(tmp_path, monkeypatch):
         table.update(entries)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::calibrate.InputWarning")
 @pytest.mark.parametrize("name", [*FUNCTIONS, "Tree"])
 def test_the_examples_run(name, no_traces):

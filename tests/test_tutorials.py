@@ -56,6 +56,7 @@ def felled_trees():
     return text.split("## Your own spreadsheet")
 
 
+@pytest.mark.slow
 def test_from_felled_trees_to_a_prediction(follow):
     assert "had not converged" in " ".join(follow(felled_trees()[0]).split())
     assert "What the data taught" in Path("runs/first/report.html").read_text(encoding="utf-8")
@@ -69,6 +70,7 @@ def test_a_spreadsheet_is_understood_as_printed(follow, shared_data):
     assert follow(text).split() == BLOCK.findall(text)[-1][2].split()
 
 
+@pytest.mark.slow
 def test_from_a_scan_to_a_report(follow, shared_data):
     shutil.copy(shared_data / "clouds" / "treels_pine.laz", "pine.laz")
     printed = " ".join(follow((DOCS / "tutorial-scan.md").read_text(encoding="utf-8")).split())

@@ -79,8 +79,7 @@ class Study:
             Density(loss.density, loss.density_sigma_m),
             individuals=bool(self.stands or parameters.per_tree or parameters.trees),
             solved_sites=len(self.stands) if self.site else 0,
-            in_table_order=self.predates_format_3,
-            pools_all=self.predates_format_3,
+            predates_format_3=self.predates_format_3,
             seen=seen,
         )
 

@@ -55,9 +55,9 @@ class Loss:
 
     With `individuals`, each named tree or stand is compared with a simulated tree of its own.
     `solved_sites` is how many heights are spent on sites. Residuals are sorted by what they are of,
-    so that not even rounding depends on the order of a table's rows, unless `in_table_order`.
+    so that not even rounding depends on the order of a table's rows.
     The errors and scales of the targets numbered in `seen` owe nothing to the other targets.
-    With `pools_all`, even a spread far beyond the others is pooled, as in earlier formats.
+    A run that `predates_format_3` keeps the table's order, and pools even an outlying spread.
     """
 
     def __init__(
@@ -67,8 +67,7 @@ class Loss:
         *,
         individuals: bool = False,
         solved_sites: int = 0,
-        in_table_order: bool = False,
-        pools_all: bool = False,
+        predates_format_3: bool = False,
         seen: Collection[int] | None = None,
     ) -> None:
         self._targets, self._solved_sites = targets, solved_sites
@@ -83,7 +82,7 @@ class Loss:
 
         self.cells: list[Cell] = []
         self._cells_of: dict[_Cohort, slice] = {}
-        means = _means_by_cohort(cohorts, pools_all)
+        means = _means_by_cohort(cohorts, predates_format_3)
         scales = {individual: observable_scales(own) for individual, own in named.items()}
         if seen is not None:
             means |= _means_by_cohort({c: own for c, own in cohorts.items() if min(own) in seen})
@@ -102,8 +101,8 @@ class Loss:
         by_mean = {c: MeanComparison(means[c], min(own), count) for c, own in cohorts.items()}
         found = dict.fromkeys(term for each in by_tree.values() for term in each.term)
         self.terms = tuple(term for term in dict.fromkeys([*TERMS, *found]) if term in found)
-        self._by_tree = self._lay_out(by_tree, in_table_order)
-        self._by_mean = self._lay_out(by_mean, in_table_order)
+        self._by_tree = self._lay_out(by_tree, predates_format_3)
+        self._by_mean = self._lay_out(by_mean, predates_format_3)
 
     def _lay_out(
         self, comparisons: Mapping[_Cohort, Comparison | MeanComparison], in_table_order: bool

@@ -157,6 +157,7 @@ def test_the_report_shows_a_diagnosis_until_its_fit_is_bettered(diagnosed, tmp_p
     assert not list(folder.glob("*/*.pole.own.*"))
 
 
+@pytest.mark.slow
 def test_it_resumes_on_other_workers_to_the_same_result(diagnosed, tmp_path, command):
     folder = shutil.copytree(diagnosed[0], tmp_path / "run")
     ours = "search IN (SELECT id FROM searches WHERE purpose IN ('walk', 'ridges', 'profiles'))"
@@ -193,6 +194,7 @@ def test_bad_requests_are_refused_before_any_work(finished, options, message):
     assert not execute(finished, "SELECT * FROM searches WHERE purpose = 'jitter'")
 
 
+@pytest.mark.slow
 def test_a_dead_fit_of_one_parameter_is_called_a_failure(finished, command):
     experiment, folder = finished.with_name("dry.toml"), finished.with_name("dry")
     only = 'parameters = { free = ["light"], fixed = { drought = 1 } }'

@@ -53,6 +53,7 @@ def test_the_authors_own_values_fit_their_trees_better_than_other_rules_do(share
     assert fit(tmp_path, rules, targets, as_grown).ranking["rules"][0] == rules[-1]
 
 
+@pytest.mark.slow
 def test_a_scan_is_segmented_once_and_serves_by_height(shared_data, tmp_path, monkeypatch):
     targets = {shared_data / "clouds/treels_pine.laz": 'age = "by-height"'}
     ranking = fit(tmp_path, ["lignum", "ebh"], targets, evaluations=8, replicates=1).ranking
@@ -63,6 +64,7 @@ def test_a_scan_is_segmented_once_and_serves_by_height(shared_data, tmp_path, mo
     )
 
 
+@pytest.mark.slow
 def test_a_run_on_a_scan_has_a_report_with_the_scans_quality(tmp_path):
     scan = Path(__file__).parents[2] / "data" / "pine-7-simulated.laz"
     ranking = fit(tmp_path, ["ebh"], {scan: "age = 7"}, evaluations=4, replicates=1).ranking

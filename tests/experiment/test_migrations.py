@@ -39,6 +39,7 @@ def to_format_2(run):
     (run / "experiment.json").write_text(json.dumps(document))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["format-1", "format-2", "format-2/stands"])
 def test_an_earlier_run_is_read_untouched_and_then_extended(name, tmp_path):
     folder = Path(shutil.copytree(STORED / name, tmp_path / "kept"))
@@ -72,6 +73,7 @@ def test_an_earlier_run_keeps_the_measurements_that_it_was_fitted_to(tmp_path, m
     assert spaces["ebh"].own_bases["A"].curves["stand_density"][-1][1] == 9000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cma", "ga", "annealing", "gauss-newton", "least-squares"])
 def test_recorded_convergence_is_what_a_replay_finds(experiment, tmp_path, method):
     found = []

@@ -55,6 +55,7 @@ def disk_with(tmp_path):
     return environment
 
 
+@pytest.mark.slow
 def test_a_run_killed_elsewhere_goes_on_without_shared_memory(
     experiment, tmp_path, command, disk_with, stored
 ):

@@ -30,6 +30,7 @@ def open_in_excel(monkeypatch):
     return paths
 
 
+@pytest.mark.slow
 def test_open_tables_cost_neither_the_run_nor_its_report(experiment, tmp_path, open_in_excel):
     def run(evaluations, report=False):
         path = experiment({"evaluations": evaluations})

@@ -26,6 +26,7 @@ def test_the_true_model_and_its_values_are_found(experiment, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_best_set_regrows_the_tree_that_was_scored(experiment, tmp_path, command):
     calibrate.write_tree(calibrate.simulate(rules="vigor", years=7).tree, tmp_path / "pine.csv")
     path = experiment({"evaluations": 12}, targets=[{"file": "pine.csv"}], **PINES)
@@ -46,6 +47,7 @@ def test_the_best_set_regrows_the_tree_that_was_scored(experiment, tmp_path, com
     assert [row["loss"] for row in compared["ranking"]] == pytest.approx(ranking["loss"].tolist())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cma", "ga", "annealing", "random"])
 def test_an_extended_run_is_the_run_that_was_longer_from_the_start(experiment, tmp_path, method):
     balanced = {"weights": "balanced"}
@@ -248,6 +250,7 @@ def test_a_bad_experiment_is_refused_before_anything_is_written(
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "message"),
     [
@@ -264,6 +267,7 @@ def test_an_impossible_target_ends_the_command_with_one_message(
     assert error.count("\n") == 1 and "simulated.csv" in error and message in error
 
 
+@pytest.mark.slow
 def test_all_the_felled_pines_are_accepted(experiment, tmp_path, shared_data):
     targets = [{"file": str(shared_data / "tables/vanninen2005_pines.csv")}]
     path = experiment({"evaluations": 3, "replicates": 1}, targets=targets, **PINES)

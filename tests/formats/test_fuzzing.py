@@ -102,6 +102,7 @@ def test_measurements(saved, text):
     fuzz(saved(text), lambda path: read_measurements(path, where={"age": {"min": 1}}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["MetaFile.txt", "Tree.txt", "Firmament.txt", "fnbuds.fun"])
 def test_parameter_folders(tmp_path, name):
     export_parameters("pine-2018", tmp_path)

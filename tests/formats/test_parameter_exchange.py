@@ -265,6 +265,7 @@ def test_an_import_does_not_replace_an_experiment(saved):
     assert "targets" in out.read_text()
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path, folder, command):
     out = tmp_path / "set.toml"
     flags = ("--rules", "lignum+space", "--set", "forest_extinction=0.184", "--out", out)

@@ -146,6 +146,7 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     assert set(values[1:]) == {"-0.1"}
 
 
+@pytest.mark.slow
 def test_convert(tmp_path, random_tree, assert_same_tree, command):
     tree = random_tree(needles=False)
     write_tree(tree, tmp_path / "in.mtg")

@@ -48,6 +48,7 @@ def test_shipped_table_is_the_models_own(tmp_path):
     assert (tmp_path / "table.csv").read_text() == shipped.read_text()
 
 
+@pytest.mark.slow
 def test_ten_parameters_of_two_trees_are_recovered(tmp_path):
     TABLES["write_with_error"](TABLES["beech_table"](), tmp_path / "simulated.csv", error=0.002)
     free = ["site_production", *SHARED, "metamer_gain_34", "axis_gain_22"]

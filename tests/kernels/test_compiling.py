@@ -35,6 +35,7 @@ def test_a_damaged_cache_is_rebuilt(fresh_kernel, tmp_path, suffix, kept):
         assert double(2) == 4 and len(double.stats.cache_hits) == hits
 
 
+@pytest.mark.slow
 def test_every_model_grows_the_same_tree_without_compiling():
     """As a debugger needs it. By its fourth year this pine has met both kinds of shading."""
     cases = [

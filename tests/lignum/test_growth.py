@@ -70,6 +70,7 @@ def test_any_fit_grows_a_valid_tree_without_dead_branches(fit):
         assert measured["crown_base_m"] == pytest.approx(last["crown_base_m"])
 
 
+@pytest.mark.slow
 def test_a_tight_tolerance_closes_the_balance():
     history = calibrate.simulate("pine-1996", years=6, values={"shortest_shoot": 0}).history
     assert (history["surplus_kgC"].abs() < 0.002 * history["photosynthesis_kgC"]).all()

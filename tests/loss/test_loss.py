@@ -79,6 +79,7 @@ def test_the_reference_tree_has_the_densities_of_the_design(shared_data):
         )
 
 
+@pytest.mark.slow
 def test_the_terms_between_two_trees_are_equation_12(pine, tmp_path, command):
     other = calibrate.simulate(rules="ebh", years=8).tree
     for tree, name in ((pine, "one.csv"), (other, "other.csv")):

@@ -43,6 +43,7 @@ def fit(folder, name, **options):
     )
 
 
+@pytest.mark.slow
 def test_a_function_that_gives_a_table_is_fitted_in_workers_and_reported(tmp_path):
     def grow(values, years):
         ages = np.arange(1, years + 1)
@@ -76,6 +77,7 @@ def test_the_contract_catches_hidden_randomness():
         contract.test_the_same_set_grows_the_same_tree()
 
 
+@pytest.mark.slow
 def test_a_rule_from_a_file_joins_the_ranking_and_regrows_on_request(tmp_path, command):
     plugin = EXPERIMENTS / "own_rule.py"
     keys = f"plugins = ['{plugin}']\nrules = ['acrotony+boost', 'lignum']"

@@ -6,6 +6,7 @@ from calibrate.models.peach.model import Peach
 from calibrate.models.sets import load_set, with_values
 
 
+@pytest.mark.slow
 def test_three_parameters_are_recovered_from_a_simulated_season(tmp_path):
     truth = {"light_use": 0.34, "pipe_area": 2.0, "root_rate": 0.07}
     # With no chance in the branching, two seeds are enough to average over.

@@ -84,6 +84,7 @@ def test_drought_shortens_shoots_and_thins_the_stem_as_in_figure_7():
         assert change(severe, 2, name) < 0.9 * change(mild, 2, name)
 
 
+@pytest.mark.slow
 def test_thinning_has_the_four_effects_of_figure_8():
     halved = {"thinning": [{"day": 75, "share": 0.5}]}
     thinned = [last_stage(3, seed=seed, options=halved) for seed in SEEDS]

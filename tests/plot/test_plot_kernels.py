@@ -93,6 +93,7 @@ def test_a_leaning_stem_is_followed_over_a_gap():
     assert np.allclose(tubes[:, RADIUS], 0.2 * (1 - z / 16), atol=0.02)
 
 
+@pytest.mark.slow
 def test_crowns_go_to_the_stem_that_dijkstra_finds_cheapest():
     centres = np.random.default_rng(0).random((2000, 3))
     graph = crowns.link_voxels(centres, 0.05)

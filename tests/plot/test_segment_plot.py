@@ -72,6 +72,7 @@ def test_the_trees_do_not_depend_on_the_cores_or_the_order_of_the_points(folder,
     assert trees.attrs["density_per_ha"] == pytest.approx(10_000 * 4 / (4.75 * 6), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_stopped_run_keeps_the_trees_that_it_finished(points, tmp_path, worker):
     def run():
         cloud = ChunkedCloud.open(tmp_path / "a.laz", None, None)

@@ -66,6 +66,7 @@ def assert_reads_well(page, width):
     assert min(scales) * 200 / 72 * 8 >= 8  # Labels of 8 points at 200 dpi keep 8 pixels.
 
 
+@pytest.mark.slow
 def test_trees_are_drawn_and_turn_together_on_a_laptop(open_report):
     page = open_report(1280)
     page.wait_for_selector("#stage[data-drawn='1']")
@@ -89,6 +90,7 @@ def test_trees_are_drawn_and_turn_together_on_a_laptop(open_report):
     assert foliage(page.locator(".plot").first).sum() > 100
 
 
+@pytest.mark.slow
 def test_it_fits_a_phone_and_labels_stay_text(open_report):
     page = open_report(390)
     page.wait_for_selector("#stage[data-drawn]")
@@ -99,6 +101,7 @@ def test_it_fits_a_phone_and_labels_stay_text(open_report):
     assert page.locator("#own").count() == 0
 
 
+@pytest.mark.slow
 def test_side_views_stand_in_without_webgl(open_report):
     page = open_report(1280, "HTMLCanvasElement.prototype.getContext = () => null")
     assert foliage(page.locator("#trees img").last).sum() > 300

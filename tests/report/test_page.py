@@ -102,6 +102,7 @@ def test_the_printed_experiment_is_the_one_that_was_run(pine_run):
         assert plan_study(copy).settings == run.study.settings
 
 
+@pytest.mark.slow
 def test_a_run_that_is_still_going(pine_run, tmp_path, command):
     folder = shutil.copytree(pine_run, tmp_path / "run")
     with closing(sqlite3.connect(folder / run_folder.STORE)) as connection, connection:
@@ -121,6 +122,7 @@ def test_a_run_without_an_evaluation(pine_run, tmp_path):
     assert "nothing to rank" in text_of(tmp_path)
 
 
+@pytest.mark.slow
 def test_least_squares_by_tree_on_a_model_without_geometry(tmp_path, monkeypatch):
     rows = [
         f"{tree},{age},1,{age * rate + 0.01 * (-1) ** age},{age * rate / 10}\n"

@@ -52,6 +52,7 @@ def test_a_stored_run_keeps_its_method(fit, tmp_path):
     assert not stored(tmp_path / "run", "purpose = 'waves'")
 
 
+@pytest.mark.slow
 def test_it_finds_the_fit_that_gauss_newton_finds(fit):
     trees = simulated_trees(2)
     emulated, stepped = (
@@ -62,6 +63,7 @@ def test_it_finds_the_fit_that_gauss_newton_finds(fit):
     assert emulated["emulator_error"][0] < 0.05 and emulated["converged"][0] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["emulator", "gauss-newton"])
 def test_nothing_of_a_held_out_stand_steers_its_fold(fit, tmp_path, method):
     trees = simulated_trees(3, stands=6)
@@ -176,6 +178,7 @@ def test_two_stands_name_no_close_winner_and_beat_no_regression(fit):
     assert "smaller" not in verdict
 
 
+@pytest.mark.slow
 def test_a_measurement_of_one_stand_has_the_band_of_its_sample_and_a_warning(fit, tmp_path):
     trees = simulated_trees(9)
     trees["needle_mass_kg"] = trees["needle_mass_kg"].where(trees["stand"] == "S9-0")

@@ -21,6 +21,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_a_prediction_replaces_no_input_and_no_file_of_a_run(fit, tmp_path):
     fit(simulated_trees(1, stands=5), {"evaluations": 4})
     shutil.copy(tmp_path / "simulated.csv", tmp_path / "renamed.csv")
@@ -38,6 +39,7 @@ def test_a_prediction_replaces_no_input_and_no_file_of_a_run(fit, tmp_path):
         calibrate.predict(tmp_path / "run", NEW, tmp_path / "run/mine.csv", draws=4, **QUICK)
 
 
+@pytest.mark.slow
 def test_the_draws_of_a_superseded_fit_are_removed(fit, tmp_path):
     fit(trees := simulated_trees(2, stands=5), {"evaluations": 4})
     calibrate.predict(tmp_path / "run", NEW, draws=4, **QUICK)
@@ -55,6 +57,7 @@ def test_a_stand_whose_name_suits_a_file_keeps_it(fit, tmp_path):
         assert f'for stand {stand}"' in (tmp_path / f"run/best/crowded.{file}.toml").read_text()
 
 
+@pytest.mark.slow
 def test_a_folder_that_cannot_be_written_predicts_from_the_draws_that_it_has(
     fit, tmp_path, monkeypatch
 ):
@@ -73,6 +76,7 @@ def test_a_folder_that_cannot_be_written_predicts_from_the_draws_that_it_has(
     assert contents(tmp_path / "run") == before
 
 
+@pytest.mark.slow
 def test_the_words_of_a_note_do_not_make_a_run_unfinished(fit, tmp_path):
     simulated_trees(5, stands=5).to_csv(tmp_path / "unfinished-thinning.csv", index=False)
     results = fit("", {"evaluations": 4}, targets=[{"file": "unfinished-thinning.csv"}])
@@ -96,6 +100,7 @@ def test_a_set_with_nothing_free_is_said_to_be_only_scored(fit, stoutness):
     assert not any(words in printed for words in ("at its best", "best fit", "1/1"))
 
 
+@pytest.mark.slow
 def test_a_stand_on_which_the_model_fails_is_named_and_the_others_are_predicted(fit, tmp_path):
     fit(simulated_trees(8, stands=5), {"evaluations": 4})
     with (tmp_path / "run/plugins/1-stand_model.py").open("a") as plugin:

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::calibrate.InputWarning")
 QUICK = {"jobs": 1, "progress": False}
 
 
+@pytest.mark.slow
 def test_bands_cover_new_stands_as_they_claim(fit, tmp_path):
     fit(simulated_trees(1, stands=20))
     new = simulated_trees(2, stands=40)
@@ -26,6 +27,7 @@ def test_bands_cover_new_stands_as_they_claim(fit, tmp_path):
     assert "crown_radius_m" not in predicted  # The model has none.
 
 
+@pytest.mark.slow
 def test_later_ages_unknown_sites_and_extrapolation(fit, tmp_path, command):
     trees = simulated_trees(3, scatter=0.01)
     fit(trees, report=True)
@@ -55,6 +57,7 @@ def test_later_ages_unknown_sites_and_extrapolation(fit, tmp_path, command):
     assert "What the data taught" in (tmp_path / "run/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_draws_are_made_once_and_a_few_are_warned_of(fit, tmp_path):
     fit(trees := simulated_trees(4))
     with pytest.warns(InputWarning, match="rest on 8 draws, too few"):

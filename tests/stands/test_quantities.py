@@ -38,6 +38,7 @@ SHOOTS = Quantity(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quantity", "header", "name"),
     [(LIMBS, "Limb length (cm)", "limbs_m"), (SHOOTS, "shoots (cm)", "shoots_m[2]")],

@@ -37,6 +37,7 @@ def test_any_order_of_rows_gives_the_same_loss(tmp_path):
     assert all(each == scores[0] for each in scores)
 
 
+@pytest.mark.slow
 def test_any_order_of_rows_gives_the_same_search_and_the_same_interval(tmp_path):
     table = pd.concat([YOUNG, STANDS[STANDS["age"] > 13][:1]])
     assert len(table) >= 5
@@ -48,6 +49,7 @@ def test_any_order_of_rows_gives_the_same_search_and_the_same_interval(tmp_path)
     pd.testing.assert_frame_equal(first.ranking, second.ranking, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_stand_is_predicted_the_same_alone_or_among_others(tmp_path):
     calibrate.run(experiment(tmp_path / "run", YOUNG, 6), tmp_path / "run", report=False, **QUICK)
     new = pd.DataFrame(

@@ -17,6 +17,7 @@ TWO = (
 )
 
 
+@pytest.mark.slow
 def test_sites_and_values_are_recovered_and_the_true_model_has_a_loss_near_one(fit, tmp_path):
     trees = simulated_trees(1, stands=30)
     results = fit(trees)
@@ -72,6 +73,7 @@ def test_stands_that_die_or_miss_their_height_are_named_and_the_rest_are_fitted(
     assert "no living tree for stand S4-0" in results.verdicts["errors"]
 
 
+@pytest.mark.slow
 def test_a_misfit_opens_the_verdict_and_names_what_to_free(fit):
     results = fit(simulated_trees(5), parameters={"fixed": {"stoutness": 0.8, "crowding": 0.25}})
     verdict = results.verdicts["errors"]
@@ -81,11 +83,13 @@ def test_a_misfit_opens_the_verdict_and_names_what_to_free(fit):
     assert dbh["sampling_percent"] == pytest.approx(100 * np.hypot(0.18, 0.1) / 10**0.5, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_parameter_on_its_bound_is_named(fit):
     results = fit(simulated_trees(5), parameters={"bounds": {"stoutness": [1.3, 2]}})
     assert any("stoutness (lower bound, 1.3)" in note for note in results.notes)
 
 
+@pytest.mark.slow
 def test_held_out_errors_stand_beside_a_regression_on_the_same_folds(fit, tmp_path):
     trees = simulated_trees(6, stands=15)
     results = fit(trees, {"validation": "stand"}, rules=["alone", "crowded"], report=True)
@@ -104,6 +108,7 @@ def test_held_out_errors_stand_beside_a_regression_on_the_same_folds(fit, tmp_pa
     assert "plain regression on the same" in (tmp_path / "run/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_fold_does_not_see_what_it_holds_out(fit):
     trees = simulated_trees(7, stands=6)
     changed = trees.assign(dbh_cm=trees["dbh_cm"] * np.where(trees["stand"] == "S7-0", 2, 1))
@@ -178,6 +183,7 @@ def test_an_age_that_a_column_overrides_is_warned_of(fit):
     assert set(results.means["age"]) == {20, 25}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gauss-newton", "emulator"])
 def test_an_extended_run_of_stands_is_the_one_that_was_longer_from_the_start(fit, method):
     table = "stand,age,density_per_ha,height_m,dbh_cm\nA,6,9000,2.2,2\nB,7,4000,2.9,3"
