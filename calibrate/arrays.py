@@ -8,3 +8,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
+
+
+def reflected(points: Floats) -> Floats:
+    """Points outside the unit cube, mirrored back into it at its faces."""
+    return abs((points + 1) % 2 - 1)

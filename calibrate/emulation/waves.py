@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from calibrate.arrays import Floats
+from calibrate.arrays import Floats, reflected
 from calibrate.emulation.aims import Aims, Trees
 from calibrate.emulation.emulator import FEWEST_SOUND_TREES, Emulator
 from calibrate.emulation.posterior import best_point, plausible_points
@@ -130,6 +130,6 @@ def _next_points(
     walkers = plausible_points(emulator, starts, variance, _STEPS, random)
     walkers += _SHAKE * walkers.std(axis=0) * random.normal(size=walkers.shape)
     if stage < len(_TEMPERATURES):
-        return abs((walkers + 1) % 2 - 1)  # Reflected at the bounds.
+        return reflected(walkers)
     share = min(_NARROWING * emulator.region.spread.mean() / walkers.std(axis=0).mean(), 1)
     return (best + share * (walkers - walkers.mean(axis=0))).clip(0, 1)  # A fit may be on a bound.

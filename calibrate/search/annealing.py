@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from calibrate.arrays import reflected
 from calibrate.search.convergence import Progress
 from calibrate.search.interface import Evaluate, Problem
 
@@ -33,8 +34,7 @@ def search(problem: Problem, evaluate: Evaluate) -> None:
             step_size = _LONG_STEP * (_SHORT_STEP / _LONG_STEP) ** cooled
             moved = random.random(points.shape) < 0.4
             moved[np.arange(chains), random.integers(problem.dimensions, size=chains)] = True
-            proposals = points + moved * random.normal(0, step_size, points.shape)
-            proposals = abs((proposals + 1) % 2 - 1)  # Reflected at the bounds.
+            proposals = reflected(points + moved * random.normal(0, step_size, points.shape))
             # Metropolis's draw is made first, so that a tree sure to be rejected can be abandoned.
             cutoffs = losses * np.exp(temperature * random.exponential(size=chains))
             proposed = evaluate(proposals, cutoffs)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrate.arrays import Floats
+from calibrate.arrays import Floats, reflected
 from calibrate.search.interface import Evaluate, Problem
 from calibrate.search.local_slopes import damped_step, regress
 
@@ -118,7 +118,7 @@ def _loss(point: _Point) -> float:
 def _cloud(centre: Floats, radius: float, size: int, random: np.random.Generator) -> Floats:
     """Points whose offsets are uncorrelated, which tells the most about slopes."""
     left, _, right = np.linalg.svd(random.standard_normal((size, len(centre))), full_matrices=False)
-    return abs((centre + radius * size**0.5 * left @ right + 1) % 2 - 1)  # Reflected at the bounds.
+    return reflected(centre + radius * size**0.5 * left @ right)
 
 
 def _steps(

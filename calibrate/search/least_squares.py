@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from calibrate.arrays import Floats
+from calibrate.arrays import Floats, reflected
 from calibrate.search.interface import Evaluate, Problem
 
 Residuals = Callable[[Floats], Sequence[Floats | None]]
@@ -45,7 +45,7 @@ def search(problem: Problem, evaluate: Evaluate) -> None:
             shape = (_SCOUTS_PER_DIMENSION * problem.dimensions, problem.dimensions)
             starts = random.random(shape)
             if best is not None and random.random() < 2 / 3:
-                starts = _reflect(best.point + random.normal(0, _KICK, shape))
+                starts = reflected(best.point + random.normal(0, _KICK, shape))
         fit, starts = _best_of(starts, evaluate), None
         if fit is None:
             continue
@@ -88,10 +88,6 @@ def slopes(
 
 def _loss(fit: _Fit) -> float:
     return fit.loss
-
-
-def _reflect(points: Floats) -> Floats:
-    return abs((points + 1) % 2 - 1)
 
 
 def _best_of(points: Floats, evaluate: Evaluate) -> _Fit | None:
@@ -164,7 +160,7 @@ def _anneal(
         moves = np.zeros_like(points)
         axes = random.choice(problem.stepwise, chains)
         moves[np.arange(chains), axes] = random.normal(0, random.choice([0.03, 0.1, 0.3], chains))
-        proposals = _reflect(points + moves)
+        proposals = reflected(points + moves)
         limits = losses * np.exp(temperature * random.exponential(size=chains))
         for chain, residuals in enumerate(evaluate.residuals(proposals)):
             loss = promise(residuals)

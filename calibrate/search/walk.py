@@ -6,7 +6,7 @@ Walkers therefore start far apart, and accept any move that stays within the lim
 
 import numpy as np
 
-from calibrate.arrays import Floats
+from calibrate.arrays import Floats, reflected
 from calibrate.search.interface import Evaluate
 
 
@@ -32,6 +32,6 @@ def walk(starts: Floats, limit: float, steps: int, seed: int, evaluate: Evaluate
         axes = np.eye(dimensions)[random.integers(dimensions, size=walkers)]
         sizes = random.normal(0, random.choice([0.02, 0.1, 0.4], (walkers, 1)))
         proposals = points + np.where(alone, axes * sizes, moves)
-        proposals = abs((proposals + 1) % 2 - 1)  # Reflected at the bounds.
+        proposals = reflected(proposals)
         accepted = evaluate(proposals, np.full(walkers, limit)) <= limit
         points[accepted] = proposals[accepted]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from calibrate.arrays import Floats
+from calibrate.arrays import Floats, reflected
 from calibrate.emulation import proposals
 from calibrate.emulation.aims import Trees
 from calibrate.emulation.waves import can_emulate, run_waves, spread_evenly, wave_size
@@ -146,7 +146,7 @@ class _Waves:
             ends = [self._last_points(source) for source in self.waves.sources]
             return random.permutation(np.vstack(ends))[: len(points)], _FIRST_STAGE_AFTER_FOLDS
         if self.around is not None:
-            return _reflected(self.around + _ROUND_A_FIT * noise), _FIRST_STAGE_ROUND_A_FIT
+            return reflected(self.around + _ROUND_A_FIT * noise), _FIRST_STAGE_ROUND_A_FIT
         for source in self.waves.sources:  # Strong values of the added rule grow costly trees.
             weakest = space.base.values | dict(space.simpler[source.key.rules])
             weakest_point = space.point_of([weakest[free.parameter] for free in space.free])
@@ -155,18 +155,14 @@ class _Waves:
             shared = [axis for axis, name in enumerate(space.names) if name in names]
             rows = last[random.integers(len(last), size=len(points))]
             learnt = rows[:, [names.index(space.names[axis]) for axis in shared]]
-            points[:, shared] = _reflected(learnt + _ROUND_EARLIER_WAVES * noise[:, shared])
+            points[:, shared] = reflected(learnt + _ROUND_EARLIER_WAVES * noise[:, shared])
             return points, _FIRST_STAGE_ROUND_A_FIT
         if study.starts_from_set:
             start = space.point_of([space.base.values[free.parameter] for free in space.free])
             half = len(points) // 2
-            points[:half] = _reflected(start + _ROUND_A_FIT * noise[:half])
+            points[:half] = reflected(start + _ROUND_A_FIT * noise[:half])
         return points, 0
 
     def _last_points(self, source: Waves) -> Floats:
         emulated = _emulated(self.run, source)
         return _stored_trees(self.run, source, emulated).points[-wave_size(emulated.aims) :]
-
-
-def _reflected(points: Floats) -> Floats:
-    return abs((points + 1) % 2 - 1)
