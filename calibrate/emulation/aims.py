@@ -26,6 +26,7 @@ class Aims:
     loss_of_no_tree : for each unit
     exact_loss : the loss below which differences mean nothing
     least_loss : the data are taken to be as noisy as this, however well they are fitted
+    trees_averaged : a value that is scored is the mean of so many trees like those of the waves
     """
 
     unit: Integers
@@ -45,6 +46,7 @@ class Aims:
     loss_of_no_tree: Floats
     exact_loss: float
     least_loss: float
+    trees_averaged: float = 1.0
 
     @property
     def units(self) -> int:
@@ -100,5 +102,5 @@ class Trees:
         pairs = {f.name: (getattr(self, f.name), getattr(other, f.name)) for f in fields(self)}
         return Trees(**{name: np.concatenate(pair) for name, pair in pairs.items()})
 
-    def __getitem__(self, rows: Integers | Flags) -> "Trees":
+    def __getitem__(self, rows: Integers | Flags | slice) -> "Trees":
         return Trees(**{each.name: getattr(self, each.name)[rows] for each in fields(self)})

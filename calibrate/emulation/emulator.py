@@ -21,6 +21,7 @@ _LEAST_EXCESS = 1e-3  # of the usual one, so that its logarithm has a floor
 _LINEAR_SHARE = 0.2
 _SLIGHTEST_WEIGHT = 1e-4  # A tree with less is left out.
 _FURTHEST_LOG = 50.0
+_WIDEST_SCALE = 1.2  # A larger one would come from a few giants, and not from chance.
 _CONDITION_SPREAD = 0.4  # The usual spread of the logarithms of ages, densities and heights.
 
 
@@ -45,6 +46,9 @@ class Emulator:
         trees, weights = trees[is_near], weights[is_near]
         self._surfaces = list(self._learn_values(trees[trees.is_sound], weights[trees.is_sound]))
         self._is_known = np.isin(aims.unit, trees.unit[trees.is_sound])
+        self._scales = np.ones(len(aims.unit))
+        if aims.trees_averaged > 1:
+            self._learn_scales(trees[trees.is_sound], weights[trees.is_sound])
         self._learn_excesses(trees, weights)
 
     def values(self, points: Floats) -> Floats:
@@ -71,13 +75,17 @@ class Emulator:
     def errors(self, trees: Trees) -> Floats:
         """How far it misses each value of some sound trees, weighted as in the loss."""
         aims, numbers = self.aims, self.aims.of_unit[trees.unit]
-        responses = self._responses(trees.points)[:, : len(aims.unit)]
-        values = self._unscaled(responses + trees.height_miss[:, None] * self._per_height)
-        emulated = np.take_along_axis(values, numbers, axis=1)
+        emulated = self._like(trees)
         # As a share of the value, so that a tree far larger than its stand's counts no more.
         sizes = np.abs(aims.measured[numbers])
         shrunk = np.minimum(sizes / (np.abs(trees.values) + 1e-300), 1) ** (sizes > 0)
         return np.where(numbers >= 0, aims.factor[numbers] * (emulated - trees.values) * shrunk, 0)
+
+    def _like(self, trees: Trees) -> Floats:
+        """What it gives for the values of these trees, at the heights that they reached."""
+        responses = self._responses(trees.points)[:, : len(self.aims.unit)]
+        values = self._unscaled(responses + trees.height_miss[:, None] * self._per_height)
+        return np.take_along_axis(values, self.aims.of_unit[trees.unit], axis=1)
 
     def _responses(self, points: Floats) -> Floats:
         offsets = self.region.offsets(points)
@@ -90,9 +98,12 @@ class Emulator:
         return found
 
     def _unscaled(self, responses: Floats) -> Floats:
-        responses = responses.clip(-_FURTHEST_LOG, _FURTHEST_LOG)
-        values = np.where(self._knees > 0, self._knees * np.sinh(responses), np.exp(responses))
-        return np.where(self.aims.below >= 0, values[:, self.aims.below] - values, values)
+        values = np.exp(responses.clip(-_FURTHEST_LOG, _FURTHEST_LOG))
+        kneed, bases = np.flatnonzero(self._knees), np.flatnonzero(self.aims.below >= 0)
+        values[:, kneed] = self._knees[kneed] * (values[:, kneed] - 1 / values[:, kneed]) / 2
+        values *= self._scales
+        values[:, bases] = values[:, self.aims.below[bases]] - values[:, bases]
+        return values
 
     def _learn_values(self, trees: Trees, weights: Floats) -> Iterator[_Surface]:
         """Sizes are learnt as logarithms, and a crown base as the length of the crown."""
@@ -146,11 +157,23 @@ class Emulator:
             alike[tuple(visit[columns])].append(columns)
         return ((np.array(visits), np.transpose(kinds)) for visits, kinds in alike.items())
 
+    def _learn_scales(self, trees: Trees, weights: Floats) -> None:
+        """The mean of varying trees is above what the mean of their logarithms gives."""
+        aims, numbers = self.aims, self.aims.of_unit[trees.unit]
+        is_size = (numbers >= 0) & (aims.below[numbers] < 0) & (aims.measured[numbers] > 0)
+        shares = np.where(is_size, weights[:, None] * aims.factor[numbers], 0.0)
+        grown, emulated = (
+            np.bincount(aims.kind[numbers].ravel(), (shares * each).ravel(), aims.kind.max() + 1)
+            for each in (trees.values, self._like(trees))
+        )
+        scales = np.divide(grown, emulated, out=np.ones(len(grown)), where=emulated > 0)
+        self._scales = scales.clip(1 / _WIDEST_SCALE, _WIDEST_SCALE)[aims.kind]
+
     def _learn_excesses(self, trees: Trees, weights: Floats) -> None:
         aims = self.aims
         excess = np.minimum(trees.loss, 2 * aims.loss_of_no_tree[trees.unit])
         errors = self.errors(trees[trees.is_sound])
-        excess[trees.is_sound] = _ROUGH_SHARE * np.square(errors).sum(axis=1)
+        excess[trees.is_sound] = _ROUGH_SHARE * np.square(errors).sum(axis=1) / aims.trees_averaged
         usual = np.average(excess, weights=weights) + 1e-300
         by_point = _with_squares(self.region.offsets(trees.points))
         by_unit = self._conditions[self._unit_visits]

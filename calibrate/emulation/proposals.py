@@ -1,5 +1,7 @@
 """What the trees of finished waves propose: points to try as the fit, and draws."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -19,18 +21,26 @@ _POOLED_RESIDUALS = 2  # A term's variance is joined with that of all, which cou
 _FEWEST_UNITS = 5  # Fewer do not show how far the misses of one unit go together.
 
 
+class Proposal(NamedTuple):
+    """Points to grow trees from, and any emulator that knows their likely sites."""
+
+    points: Floats
+    emulator: Emulator | None = None
+
+
 def candidates(
     aims: Aims, trees: Trees, count: int, resample: bool, random: np.random.Generator
-) -> Floats:
+) -> Proposal:
     """The emulator's best point, and others near it, since real trees are rougher than it is.
 
     With `resample`, the trees get random weights (Rubin 1981), which shows the emulator's luck.
     """
     if not can_emulate(trees):
-        return np.tile(trees.points[trees.loss.argmin()], (count, 1))
+        return Proposal(np.tile(trees.points[trees.loss.argmin()], (count, 1)))
     points = trees.points[-wave_size(aims) :]
     shares = random.exponential(size=len(trees)) if resample else 1.0
-    best = best_point(Emulator(aims, trees, Region.of(points), shares), points)
+    emulator = Emulator(aims, trees, Region.of(points), shares)
+    best = best_point(emulator, points)
     offsets = points[random.integers(len(points), size=count - 1)] - points.mean(axis=0)
     # The waves may have gone on past a good fit, to where a few crowns collapse.
     earlier = [trees.points[: -back * len(points)][-len(points) :] for back in _WAVES_BACK]
@@ -40,11 +50,13 @@ def candidates(
     near += _CANDIDATE_SPREAD * offsets
     if aims.units == 1:  # Each tree was then a whole evaluation.
         near[:1] = trees.points[np.where(trees.is_sound, trees.loss, np.inf).argmin()]
-    return np.vstack([best, near]).clip(0, 1)
+    return Proposal(np.vstack([best, near]).clip(0, 1), emulator)
 
 
-def draws(aims: Aims, trees: Trees, count: int, random: np.random.Generator) -> Floats:
+def draws(aims: Aims, trees: Trees, count: int, random: np.random.Generator) -> Proposal:
     """Points from the posterior. The emulator is fitted anew as the walkers find their range."""
+    if not can_emulate(trees):
+        return Proposal(np.empty((0, aims.dimensions)))
     last = trees.points[-wave_size(aims) :]
     emulator = Emulator(aims, trees, Region.of(last))
     best = best_point(emulator, last)
@@ -62,7 +74,7 @@ def draws(aims: Aims, trees: Trees, count: int, random: np.random.Generator) -> 
         excess = emulator.excesses(best[None])[0]
         variances[-1] = max(excess, np.median(variances[:-1]))
         walkers = plausible_points(emulator, walkers, variances, _STEPS, random)
-    return random.permutation(walkers)[:count]
+    return Proposal(random.permutation(walkers)[:count], emulator)
 
 
 def _variances(emulator: Emulator, best: Floats) -> Floats:

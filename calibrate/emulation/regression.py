@@ -97,24 +97,30 @@ def fit_surfaces(
 
     crossed = of_slopes(conditions, visits)[:, :, None] * offsets[:, None, :]
     blocks = [quadratic(offsets), crossed.reshape(len(offsets), -1), of_level(conditions, visits)]
-    ridge = _robust_ridge(np.hstack(blocks), responses, weights)
-    shared, by_slopes, by_level = np.split(
-        ridge.coef_.reshape(responses.shape[1], -1).T, np.cumsum([b.shape[1] for b in blocks[:2]])
-    )
+    found, intercepts = _robust_ridge(np.hstack(blocks), responses, weights)
+    shared, by_slopes, by_level = np.split(found, np.cumsum([b.shape[1] for b in blocks[:2]]))
     every, step = np.arange(visit_count), np.arange(asked.shape[1]) == asked.shape[1] - 1
     lower, level, higher = (of_level(asked + side * step, every) @ by_level for side in (-1, 0, 1))
     slopes = np.tile(shared[:, None, :], (1, visit_count, 1))
     by_slopes = by_slopes.reshape(crossed.shape[1], axes, responses.shape[1])
     slopes[:axes] += np.einsum("vc,cak->avk", of_slopes(asked, every), by_slopes)
-    return level + ridge.intercept_, slopes, (higher - lower) / 2
+    return level + intercepts, slopes, (higher - lower) / 2
 
 
-def _robust_ridge(features: Floats, responses: Floats, weights: Floats) -> Ridge:
-    """Each response's penalty is the one that best predicts the trees left out in turn."""
-    ridge = RidgeCV(_PENALTIES, alpha_per_target=True).fit(features, responses, weights)
+def _robust_ridge(features: Floats, responses: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Slopes and levels. Each response's penalty best predicts the trees left out in turn."""
+    quickest = "svd" if len(features) > features.shape[1] else "eigen"
+    ridge = RidgeCV(_PENALTIES, alpha_per_target=True, gcv_mode=quickest)
+    ridge.fit(features, responses, weights)
     misses = np.abs(ridge.predict(features).reshape(responses.shape) - responses)
     usual = np.median(misses[weights >= np.median(weights)], axis=0) + 1e-300
     outlying = np.minimum(misses / usual / _OUTLYING_MISS, 1e6)
     weights = weights / (1 + np.square(outlying).mean(axis=1))
-    with warnings.catch_warnings(action="ignore", category=LinAlgWarning):  # An exact model
-        return Ridge(ridge.alpha_, solver="cholesky").fit(features, responses, weights)
+    penalties = np.atleast_1d(ridge.alpha_)
+    slopes, levels = np.empty((len(penalties), features.shape[1])), np.empty(len(penalties))
+    for penalty in np.unique(penalties):  # Together, those of one penalty need one solution.
+        own = penalties == penalty
+        with warnings.catch_warnings(action="ignore", category=LinAlgWarning):  # An exact model
+            found = Ridge(penalty, solver="cholesky").fit(features, responses[:, own], weights)
+        slopes[own], levels[own] = found.coef_, found.intercept_
+    return slopes.T, levels

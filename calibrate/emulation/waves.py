@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from calibrate.arrays import Floats, reflected
+from calibrate.arrays import Floats, Integers, reflected
 from calibrate.emulation.aims import Aims, Trees
 from calibrate.emulation.emulator import FEWEST_SOUND_TREES, Emulator
 from calibrate.emulation.posterior import best_point, plausible_points
@@ -25,10 +25,10 @@ _FEWEST_TREES = 40
 _TEMPERATURES, _NARROWING = (30.0, 10.0, 4.0, 2.0, 1.0), 0.8
 _STEPS = 100
 _SHAKE = 0.3  # of the walkers' spread, so that a wave also shows what lies beside a ridge
-_GOOD_ERROR = 0.25  # of the loss, so half the size of the fit's own misses
 # Narrower waves cannot mend an error that is the model's own chance.
 _MOST_EXTRA_WAVES = 2
 _MOST_BARREN_WAVES = 4
+_TWINNED_SHARE = 0.2  # of a wave's trees; they show which part of an error is chance
 
 # Grows a tree from each point, for the units in turn. It is given every unit's likely site, if any.
 Grow = Callable[[Floats, Floats | None], Trees]
@@ -39,10 +39,11 @@ class _Effort(NamedTuple):
     most_trees: int  # likewise
     fewest_narrowings: int
     least_gain: float  # of the loss
+    good_error: float  # likewise, so 0.25 is half the size of the fit's own misses
 
 
 # The last few per cent of a fit are particular to its targets, and do not help it to predict.
-_OF_A_FIT, _OF_A_FOLD = _Effort(25, 260, 4, 0.03), _Effort(14, 150, 1, 0.08)
+_OF_A_FIT, _OF_A_FOLD = _Effort(25, 260, 4, 0.03, 0.25), _Effort(14, 150, 1, 0.08, 0.4)
 
 
 class Check(NamedTuple):
@@ -83,6 +84,7 @@ def run_waves(
     for stage in itertools.count(first_stage):
         wave = None
         if emulator or known is None or not can_emulate(known) or barren:
+            points = _with_twins(aims, points)
             wave = grow(points, emulator.sites(points) if emulator and aims.has_sites else None)
             known = wave if known is None else known + wave
             points = wave.points  # They differ where a parameter takes only whole numbers.
@@ -101,7 +103,7 @@ def run_waves(
         level = max(min(loss, grown), aims.exact_loss)
         gain = math.inf if before is None else (emulator.losses(before[None])[0] - loss) / level
         extra = stage - barren - len(_TEMPERATURES) - effort.fewest_narrowings
-        is_good = error <= _GOOD_ERROR * level or extra >= _MOST_EXTRA_WAVES
+        is_good = error <= effort.good_error * level or extra >= _MOST_EXTRA_WAVES
         # Chance alone makes a rough emulator seem to gain, so each extra wave must gain more.
         has_converged = extra >= 0 and is_good and gain <= effort.least_gain * (1 + extra) ** 2
         if wave:
@@ -113,10 +115,30 @@ def can_emulate(trees: Trees) -> bool:
     return bool(trees.is_sound.sum() >= FEWEST_SOUND_TREES)
 
 
+def _twins(aims: Aims, count: int) -> tuple[Integers, Integers]:
+    """Pairs of a wave's trees that differ only in their seeds, if a score averages over seeds."""
+    apart = int((1 - _TWINNED_SHARE) * count) // aims.units * aims.units
+    first = np.arange(min(count - apart, apart) if aims.trees_averaged > 1 else 0)
+    return first, first + apart
+
+
+def _with_twins(aims: Aims, points: Floats) -> Floats:
+    (first, second), points = _twins(aims, len(points)), points.copy()
+    points[second] = points[first]
+    return points
+
+
 def _unseen_error(emulator: Emulator, wave: Trees) -> float:
+    """What twins share of an error is the emulator's. The rest is chance, which averaging cuts."""
+    aims = emulator.aims
     if not len(sound := wave[wave.is_sound]):
         return math.inf
-    return float(np.square(emulator.errors(sound)).sum() / len(sound) * emulator.aims.units)
+    whole = own = np.square(emulator.errors(sound)).sum() / len(sound)
+    first, second = _twins(aims, len(wave))
+    if (both := wave.is_sound[first] & wave.is_sound[second]).any():
+        shared = emulator.errors(wave[first[both]]) * emulator.errors(wave[second[both]])
+        own = np.clip(shared.sum() / both.sum(), 0, whole)
+    return float((own + (whole - own) / aims.trees_averaged) * aims.units)
 
 
 def _next_points(

@@ -27,6 +27,9 @@ from calibrate.notes import Note
 from calibrate.simulation.site import Site
 from calibrate.tree.quantities import in_tables
 
+# One tree's whorls are about as far from its stand's means as those of five sample trees are.
+_SEEDS_OF_A_CROWN = 8
+
 
 def plan_study(path: Path) -> Study:
     """Read and check an experiment file. Its targets are hashed, but not yet read."""
@@ -71,6 +74,9 @@ def plan_from_settings(settings: Settings, path: Path) -> Study:
             name = find_parameter(model, model.site_parameter).name
             low, high = site_bounds(model, settings.parameters)
             site = Site(name, low, high, model.site_tolerance, start.values[name])
+    if settings.loss.has_structure and any(_has_chance(model, own) for own in spaces.values()):
+        search = settings.search.with_defaults(seeds=_SEEDS_OF_A_CROWN)
+        settings = settings.model_copy(update={"search": search})
     with _inside(path, "search.validation"):
         _check_validation(settings)
     with _inside(path, "stands"):
@@ -85,6 +91,11 @@ def plan_from_settings(settings: Settings, path: Path) -> Study:
     return Study(
         name=path.name, settings=settings, spaces=spaces, weights=weights, hashes=hashes, site=site
     )
+
+
+def _has_chance(model: Model, space: Space) -> bool:
+    name = model.chance_parameter
+    return bool(space.base.values.get(name)) or any(free.parameter == name for free in space.free)
 
 
 def with_targets(plan: Study, path: Path) -> Study:

@@ -43,7 +43,7 @@ def score_set(
     )
     document: dict[str, Any] = {"model": chosen.model, "rules": chosen.rules, "loss": loss}
     document["targets"] = [entry.model_dump() for entry in settings.targets]
-    document["search"] = {"seeds": settings.search.seeds}
+    document["search"] = settings.search.model_dump(include={"seeds"}, exclude_unset=True)
     if settings.stands:
         if settings.model == chosen.model:  # Its site is where each stand's trials begin.
             document["start"] = settings.start

@@ -170,12 +170,25 @@ def store(typing: Any, table: Any, row: Any, first: Any, value: Any) -> Any:
     )
 
 
+def _gather_singly(builder: Any, data: Any, indices: Any) -> Any:
+    """Without AVX-512, reading each index from memory is quicker than what LLVM would do."""
+    slot, found = cgutils.alloca_once_value(builder, indices), _REAL.vector(ir.Undefined)
+    for lane in map(_INT32, range(WIDTH)):
+        place = builder.gep(builder.bitcast(slot, _INT32.as_pointer()), [lane])
+        index = builder.load_atomic(place, "monotonic", 4)  # A plain load is optimised away.
+        value = builder.load(builder.gep(data, [builder.zext(index, ir.IntType(64))]))
+        found = builder.insert_element(found, value, lane)
+    return found
+
+
 @intrinsic
 def gather(typing: Any, array: Any, index: Any) -> Any:
     """`array.flat[index]` of a float32 array. The indices are not checked."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(array)(context, builder, values[0]).data
+        if "+avx512f" not in context.codegen().magic_tuple()[2]:
+            return _gather_singly(builder, data, values[1])
         addresses = builder.gep(data, [values[1]], source_etype=ir.FloatType())
         addresses.type = ir.VectorType(data.type, WIDTH)
         options = _INT32(4), _MASK.vector([1] * WIDTH), _REAL.vector(None)

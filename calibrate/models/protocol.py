@@ -129,6 +129,9 @@ class Model(ABC):
         have a self-thinning past, unless the experiment lists what is free.
     structure_bounds
         Likewise for the weights `structure`: constants that a rule might otherwise make up for.
+    chance_parameter
+        One that makes trees differ from seed to seed, unless it is 0. The weights `structure` then
+        compare the mean of several trees.
     levers
         For each measurement, the settings that move it most. They are suggested to the user when a
         fit misses that measurement.
@@ -149,6 +152,7 @@ class Model(ABC):
     stand_bounds: Mapping[str, tuple[float, float]] = MappingProxyType({})
     lifetime_bounds: Mapping[str, tuple[float, float]] = MappingProxyType({})
     structure_bounds: Mapping[str, tuple[float, float]] = MappingProxyType({})
+    chance_parameter: str = ""
     levers: Mapping[str, Sequence[str]] = MappingProxyType({})
     immovable: Sequence[str] = ()
 

@@ -1,8 +1,10 @@
 """`observe`: the one way in which a tree is grown for a result."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from statistics import fmean
 
 from calibrate.errors import InputError, raise_outside_cause
 from calibrate.formats.parameter_sets import ParameterSet
@@ -32,20 +34,19 @@ def observe(
     observations are read, so a reader abandons a hopeless one by reading no more.
     """
     for unit in plan.units:
-        for offset in range(plan.seeds):
-            own = parameters[unit.name]
-            own = replace(own, seed=own.seed + offset) if offset else own
-            if plan.site and unit.heights_m:
-                yield from _on_its_site(model, own, unit, plan, plan.site)
-            else:
+        first = parameters[unit.name]
+        trees = [first, *(replace(first, seed=first.seed + n) for n in range(1, plan.seeds))]
+        if plan.site and unit.heights_m:
+            yield from _on_its_site(model, trees, unit, plan, plan.site)
+        else:
+            for own in trees:
                 yield from _grow(model, own, unit, plan)
 
 
 def _on_its_site(
-    model: Model, parameters: ParameterSet, unit: Unit, plan: Plan, site: Site
+    model: Model, trees: Sequence[ParameterSet], unit: Unit, plan: Plan, site: Site
 ) -> Iterator[Observation]:
-    grown: dict[float, list[Observation]] = {}
-    heights_m: dict[float, dict[int, float]] = {}
+    """A unit's trees share one site, on which their mean height is the stand's."""
     of_height = [Visit(age, quantities=(HEIGHT,)) for age in unit.heights_m]
     both = replace(unit, visits=list(dict.fromkeys([*unit.visits, *of_height])))
     strict = replace(plan, required={*plan.required, HEIGHT})
@@ -54,32 +55,49 @@ def _on_its_site(
         found: dict[int, float] = {}
         young = Unit(unit.name, [Visit(age, quantities=(HEIGHT,)) for age in ages])
         try:
-            for each in _grow(model, site.placed(parameters, value), young, strict):
+            for each in _grow(model, site.placed(trees[0], value), young, strict):
                 if each.values:
                     found[each.age] = each.values[HEIGHT]
         except Exception as error:  # A model owes nothing at ages that nobody measured.
             raise_outside_cause(error)
         return found
 
-    def trial(value: float) -> Trial:
-        found = list(_grow(model, site.placed(parameters, value), both, strict))
-        heights = [each for each in found if each.visit in of_height]
-        grown[value] = [each for each in found if each.visit in unit.visits]
-        if note := heights[-1].note:
-            return Trial(math.inf if note.code == "oversize" else -math.inf, heights[-1].age)
-        heights_m[value] = {each.age: each.values[HEIGHT] for each in heights}
-        return Trial(height_miss(unit.heights_m, heights_m[value]), heights[-1].age)
+    def grow(value: float, count: int) -> list[list[Observation]]:
+        own = grown.setdefault(value, [])
+        for each in trees[len(own) : count]:
+            own.append([*_grow(model, site.placed(each, value), both, strict)])
+        return [[each for each in tree if each.visit in of_height] for tree in own]
 
-    first = unit.likely_site
-    best = solve(
-        site, first_guess(site, unit.heights_m, sapling) if first is None else first, trial
-    )
-    off = _off_height(unit, heights_m[best]) if best in heights_m else None
-    return (each._replace(site=best, note=each.note or off) for each in grown[best])
+    def trial(count: int, value: float) -> Trial:
+        heights = grow(value, count)
+        if grown_m := _mean_heights_m(heights):
+            return Trial(height_miss(unit.heights_m, grown_m), max(grown_m))
+        last = heights[0][-1]
+        return Trial(
+            math.inf if last.note and last.note.code == "oversize" else -math.inf, last.age
+        )
+
+    grown: dict[float, list[list[Observation]]] = {}
+    if (best := unit.likely_site) is None:  # One tree finds the way for the others.
+        best = solve(site, first_guess(site, unit.heights_m, sapling), partial(trial, 1))
+    if unit.likely_site is not None or len(trees) > 1:
+        best = solve(site, best, partial(trial, len(trees)))
+    off = _off_height(unit, _mean_heights_m(grow(best, len(trees))))
+    found = (each for tree in grown[best] for each in tree if each.visit in unit.visits)
+    return (each._replace(site=best, note=each.note or off) for each in found)
+
+
+def _mean_heights_m(trees: Sequence[Sequence[Observation]]) -> dict[int, float]:
+    """By age, of the trees that did not end early."""
+    whole = [tree for tree in trees if not tree[-1].note]
+    return {
+        alike[0].age: fmean(each.values[HEIGHT] for each in alike)
+        for alike in zip(*whole, strict=True)
+    }
 
 
 def _off_height(unit: Unit, grown_m: Mapping[int, float]) -> Note | None:
-    if abs(height_miss(unit.heights_m, grown_m)) <= HEIGHT_MISSED_SHARE:
+    if not grown_m or abs(height_miss(unit.heights_m, grown_m)) <= HEIGHT_MISSED_SHARE:
         return None
     age = max(unit.heights_m)
     return Note(

@@ -54,7 +54,7 @@ class Plan:
     Attributes
     ----------
     required : the quantities that the model must give; any other is NaN where it does not
-    seeds : so many trees are grown for each unit, from consecutive seeds
+    seeds : so many trees are grown for each unit, from consecutive seeds and on one site
     oldest_age : a tree that is waited for to reach a height grows no older
     specific_needle_area : in m2/kg; it gives the needle mass of a model that has only an area
     """

@@ -19,7 +19,7 @@ from calibrate.analysis.ranking.follow_up import (
 from calibrate.analysis.results import Results
 from calibrate.arrays import Floats
 from calibrate.errors import InputError, blaming
-from calibrate.experiment.execution.evaluation import score_sets
+from calibrate.experiment.execution.evaluation import score_sets, seeds_in_a_wave
 from calibrate.experiment.execution.jobs import request_for
 from calibrate.experiment.execution.tasks import call_apart
 from calibrate.experiment.run_folder.attempts import converged_waves
@@ -106,10 +106,12 @@ def _grow(
     """For each draw, each measurement's mean over the stands; NaN if a tree ends early."""
     names, rows = tuple(name for each in asked for name in each.names), []
     units = [_unit(study, fit, name, names) for name in stands]
-    for values in draws:
-        sets = study.sets_for(fit.key.rules, values, fit.sets[stands[0]].seed)
+    plan = replace(study.plan(units), seeds=seeds_in_a_wave(study))  # The draws are averaged.
+    for number, values in enumerate(draws):
+        seed = fit.sets[stands[0]].seed + number * plan.seeds
+        sets = study.sets_for(fit.key.rules, values, seed)
         complete = {name: study.model.complete(sets[name]) for name in stands}
-        seen = [each.values for each in observe(study.model, complete, study.plan(units))]
+        seen = [each.values for each in observe(study.model, complete, plan)]
         rows.append([_mean(seen, each.names) for each in asked])
     return np.reshape(rows, (len(draws), len(asked)))
 

@@ -98,7 +98,9 @@ def closed_in(aims, **options):
 
 def test_waves_close_in_on_the_truth():
     waves, check = closed_in(AIMS)
-    best = proposals.candidates(AIMS, sum(waves[1:], waves[0]), 1, False, np.random.default_rng(3))
+    best = proposals.candidates(
+        AIMS, sum(waves[1:], waves[0]), 1, False, np.random.default_rng(3)
+    ).points
     assert best[0, :2] == pytest.approx(TRUTH[:2], abs=2e-3) and check.error < 1e-3
 
 
@@ -114,7 +116,7 @@ def test_waves_that_find_no_living_tree_end():
 
 def test_draws_have_the_spread_of_the_closed_form_and_an_idle_parameter_fills_its_bounds():
     random = np.random.default_rng(4)
-    draws = proposals.draws(AIMS, trees_at(random.random((400, 3))), 300, random)
+    draws = proposals.draws(AIMS, trees_at(random.random((400, 3))), 300, random).points
     slopes = np.column_stack(
         [(at_every_stand(TRUTH + 1e-6 * axis) / TRUE - 1).ravel() / 1e-6 for axis in np.eye(3)[:2]]
     )
@@ -132,7 +134,7 @@ def test_an_interval_covers_as_claimed_however_few_stands_hold_its_parameter(hol
     errors[holders:, 0] = 1e6
     for _ in range(30):
         measured = TRUE * (1 + random.normal(0, 0.05, TRUE.shape))
-        draws = proposals.draws(aims_of(measured, errors), trees, 60, random)
+        draws = proposals.draws(aims_of(measured, errors), trees, 60, random).points
         low, high = np.quantile(draws[:, 0], [0.05, 0.95], method="weibull")
         covered.append(low <= TRUTH[0] <= high)
     assert np.mean(covered) >= 0.8

@@ -1,15 +1,15 @@
 """The emulator's jobs: growing its waves, and really scoring what it proposes."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from calibrate.arrays import Floats, reflected
 from calibrate.emulation import proposals
 from calibrate.emulation.aims import Trees
-from calibrate.emulation.emulator import Emulator
-from calibrate.emulation.regression import Region
-from calibrate.emulation.waves import can_emulate, run_waves, spread_evenly, wave_size
+from calibrate.emulation.waves import run_waves, spread_evenly, wave_size
 from calibrate.experiment.execution.evaluation import Request
 from calibrate.experiment.execution.jobs import Job, request_for
 from calibrate.experiment.execution.wave_trees import Emulated
@@ -18,10 +18,13 @@ from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.run_folder.store import Key
 from calibrate.search.stepping import Stepper
 
-_USUAL_WAVES, _USUAL_WAVES_AFTER_FOLDS = 6, 4  # for the progress bar
+_USUAL_WAVES, _USUAL_WAVES_AFTER_FOLDS = 6, 2  # for the progress bar
 # As shares of each range: how far a first wave strays from the fit that it begins from.
 _ROUND_A_FIT, _ROUND_EARLIER_WAVES = 0.15, 0.07
-_FIRST_STAGE_OF_A_FOLD, _FIRST_STAGE_ROUND_A_FIT, _FIRST_STAGE_AFTER_FOLDS = 1, 3, 5
+_FIRST_STAGE_OF_A_FOLD, _FIRST_STAGE_ROUND_A_FIT, _FIRST_STAGE_AFTER_FOLDS = 1, 3, 7
+
+# Points, and for each the sites from which the search for each unit's own should begin.
+_Sited = tuple[Floats, list[Mapping[str, float]]]
 
 
 def waves_job(run: Run, waves: Waves, around: Floats | None = None) -> Job:
@@ -40,48 +43,54 @@ def waves_job(run: Run, waves: Waves, around: Floats | None = None) -> Job:
 
 
 def candidates_job(run: Run, search: Search) -> Job:
-    def propose(evaluate: Stepper) -> None:
+    def propose() -> _Sited:
         assert search.waves is not None
         emulated, replicate = _emulated(run, search.waves), search.key.replicate
         random = np.random.default_rng(seed_for(run.study, SEARCH, replicate))
         trees = _all_trees(run, search.waves, emulated)
-        points = proposals.candidates(emulated.aims, trees, search.budget, replicate > 1, random)
+        found = proposals.candidates(emulated.aims, trees, search.budget, replicate > 1, random)
         if search.start:
-            points[-1] = run.study.spaces[search.key.rules].point_of(search.start)
-        evaluate(points)
+            found.points[-1] = run.study.spaces[search.key.rules].point_of(search.start)
+        # The fit to all targets finds its sites as `score` does, so that its loss can be repeated.
+        return _with_sites(emulated, found if search.fold else found._replace(emulator=None))
 
     request = request_for(run, search.key, fold=search.fold)
-    return Job(
-        key=search.key, search=propose, budget=search.budget, request=request, must_succeed=True
-    )
+    return replace(_proposed_job(search.key, search.budget, request, propose), must_succeed=True)
 
 
 def draws_job(run: Run, waves: Waves, key: Key, count: int, request: Request) -> Job:
-    likely_sites: list[dict[str, float]] = []
+    return _proposed_job(key, count, request, partial(proposed_draws, run, waves, count))
 
-    def propose(evaluate: Stepper) -> None:
-        points, likely_sites[:] = proposed_draws(run, waves, count)
+
+def proposed_draws(run: Run, waves: Waves, count: int) -> _Sited:
+    """There are none if too few trees have lived."""
+    emulated, random = _emulated(run, waves), np.random.default_rng(seed_for(run.study, DRAWS))
+    trees = _all_trees(run, waves, emulated)
+    return _with_sites(emulated, proposals.draws(emulated.aims, trees, count, random))
+
+
+def _with_sites(emulated: Emulated, proposal: proposals.Proposal) -> _Sited:
+    (points, emulator), site = proposal, emulated.study.site
+    if site is None or emulator is None:
+        return points, [{}] * len(points)
+    return points, [
+        dict(zip(emulated.units, map(site.value_at, row), strict=True))
+        for row in emulator.sites(points)
+    ]
+
+
+def _proposed_job(key: Key, count: int, request: Request, propose: Callable[[], _Sited]) -> Job:
+    likely_sites: list[Mapping[str, float]] = []
+
+    def search(evaluate: Stepper) -> None:
+        points, likely_sites[:] = propose()
         if len(points):
             evaluate(points)
 
     def tailor(number: int, request: Request) -> Request:
         return request._replace(likely_sites=likely_sites[number])
 
-    return Job(key=key, search=propose, budget=count, request=request, tailor=tailor)
-
-
-def proposed_draws(run: Run, waves: Waves, count: int) -> tuple[Floats, list[dict[str, float]]]:
-    """The points, and each one's likely sites. There are none if too few trees have lived."""
-    emulated, random = _emulated(run, waves), np.random.default_rng(seed_for(run.study, DRAWS))
-    if not can_emulate(trees := _all_trees(run, waves, emulated)):
-        return np.empty((0, emulated.aims.dimensions)), []
-    points, site = proposals.draws(emulated.aims, trees, count, random), run.study.site
-    if site is None:
-        return points, [{}] * count
-    sites = Emulator(emulated.aims, trees, Region.of(points)).sites(points)
-    return points, [
-        dict(zip(emulated.units, map(site.value_at, row), strict=True)) for row in sites
-    ]
+    return Job(key=key, search=search, budget=count, request=request, tailor=tailor)
 
 
 def _emulated(run: Run, waves: Waves) -> Emulated:
@@ -135,7 +144,7 @@ class _Waves:
         points, stage = self._first_points(random)
 
         def grow(points: Floats, sites: Floats | None) -> Trees:
-            return self._grow(evaluate, points, sites)
+            return self._grow(evaluate, points, self._first_sites() if sites is None else sites)
 
         for check in run_waves(self.emulated.aims, points, known, stage, grow, random):
             self.run.store.save_emulator_error(self.waves.key, check.error)
@@ -153,7 +162,7 @@ class _Waves:
         if site and sites is not None:
             self.likely_sites = {
                 number: {units[turn]: site.value_at(row[turn])}
-                for number, row in enumerate(sites, first)
+                for number, row in enumerate(np.resize(sites, (len(points), len(units))), first)
                 for turn in [number % len(units)]
             }
         evaluate(points)
@@ -164,15 +173,15 @@ class _Waves:
         study, points = self.run.study, spread_evenly(self.emulated.aims, random)
         space, noise = study.spaces[self.waves.key.rules], random.normal(size=points.shape)
         if _own_sources(self.waves):
-            ends = [self._last_points(source) for source in self.waves.sources]
+            ends = [self._last_wave(source).points for source in self.waves.sources]
             return random.permutation(np.vstack(ends))[: len(points)], _FIRST_STAGE_AFTER_FOLDS
         if self.around is not None:
             return reflected(self.around + _ROUND_A_FIT * noise), _FIRST_STAGE_ROUND_A_FIT
         for source in self.waves.sources:  # Strong values of the added rule grow costly trees.
             weakest = space.base.values | dict(space.simpler[source.key.rules])
             weakest_point = space.point_of([weakest[free.parameter] for free in space.free])
-            points = weakest_point + (points - weakest_point) * random.random((len(points), 1)) ** 2
-            names, last = study.spaces[source.key.rules].names, self._last_points(source)
+            points = weakest_point + (points - weakest_point) * random.random((len(points), 1)) ** 3
+            names, last = study.spaces[source.key.rules].names, self._last_wave(source).points
             shared = [axis for axis, name in enumerate(space.names) if name in names]
             rows = last[random.integers(len(last), size=len(points))]
             learnt = rows[:, [names.index(space.names[axis]) for axis in shared]]
@@ -184,6 +193,14 @@ class _Waves:
             points[:half] = reflected(start + _ROUND_A_FIT * noise[:half])
         return points, _FIRST_STAGE_OF_A_FOLD * bool(self.waves.fold)
 
-    def _last_points(self, source: Waves) -> Floats:
+    def _first_sites(self) -> Floats | None:
+        """Those that the units needed without the added rule, if they all had a tree."""
+        if not self.waves.sources or _own_sources(self.waves):
+            return None
+        last = self._last_wave(self.waves.sources[0])
+        own = [last.site[last.is_sound & (last.unit == n)] for n in range(self.emulated.aims.units)]
+        return np.array([[*map(np.median, own)]]) if all(map(len, own)) else None
+
+    def _last_wave(self, source: Waves) -> Trees:
         emulated = _emulated(self.run, source)
-        return _stored_trees(self.run, source, emulated).points[-wave_size(emulated.aims) :]
+        return _stored_trees(self.run, source, emulated)[-wave_size(emulated.aims) :]

@@ -20,6 +20,7 @@ from calibrate.tree.quantities import HEIGHT
 _MOST_TARGETS_KEPT = 2000
 _MOST_STANDS_NAMED = 8
 _GROWTHS_IN_A_WAVE = 4  # A tree that needs more to reach its height is far from any fit.
+_SEEDS_FOR_ONE_IN_A_WAVE = 8
 
 
 class Request(NamedTuple):
@@ -89,13 +90,18 @@ def plan_for(study: Study, request: Request) -> Plan:
     return replace(study.plan(units), required=study.loss.required(request.weights))
 
 
+def seeds_in_a_wave(study: Study) -> int:
+    """The emulator averages over many trees, so each need not be a mean of all the seeds."""
+    return math.ceil(study.settings.search.seeds / _SEEDS_FOR_ONE_IN_A_WAVE)
+
+
 def _tree_of_wave(study: Study, request: Request, name: str) -> Score:
     """`simulated` holds the values of the unit's aims, and `sites` its site and its height's miss.
 
     The emulator allows for that miss, so the first site that is tried will usually do.
     """
     model, loss, plan = study.model, study.loss_seeing(request.only), plan_for(study, request)
-    (unit,) = plan.units
+    (unit,), plan = plan.units, replace(plan, seeds=seeds_in_a_wave(study))
     if plan.site:
         loose = replace(plan.site, tolerance=HEIGHT_MISSED_SHARE, most_growths=_GROWTHS_IN_A_WAVE)
         plan = replace(plan, site=loose)

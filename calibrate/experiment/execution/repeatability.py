@@ -46,13 +46,10 @@ def verify_own_code(workers: Workers, run: Run) -> None:
                 )
 
 
-def _has_older_sites(run: Run) -> bool:
-    return run.study.predates_format_3 and run.study.site is not None
-
-
 def _can_regrow(run: Run) -> bool:
-    """Sites that were solved in an earlier way must be given, and only one seed's are stored."""
-    return not _has_older_sites(run) or run.study.settings.search.seeds == 1
+    """Before format 3 each seed had a site of its own, and only the first one's was stored."""
+    study = run.study
+    return not (study.predates_format_3 and study.site and study.settings.search.seeds > 1)
 
 
 def _runners_up(run: Run, fits: Sequence[Best], count: int) -> list[Best]:
@@ -65,8 +62,9 @@ def _runners_up(run: Run, fits: Sequence[Best], count: int) -> list[Best]:
 
 
 def _request(run: Run, fit: Best) -> Request:
+    """On its stored sites, since a search for them ends elsewhere if it begins elsewhere."""
     request = request_for(run, fit.search.key, fit.evaluation.values, fit.search.fold)
-    sites = fit.evaluation.score.sites if _has_older_sites(run) else None
+    sites = fit.evaluation.score.sites
     return request if sites is None else request._replace(sites=sites.tolist())
 
 

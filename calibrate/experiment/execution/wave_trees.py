@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from calibrate.emulation.aims import Aims, Trees
-from calibrate.experiment.execution.evaluation import Request
+from calibrate.experiment.execution.evaluation import Request, seeds_in_a_wave
 from calibrate.experiment.run_folder.store import Evaluation
 from calibrate.experiment.study import Study
 from calibrate.loss.comparison import Aim, term_of
@@ -115,6 +115,7 @@ class Emulated:
             loss_of_no_tree=no_tree,
             exact_loss=exact_loss,
             least_loss=self._share_seen if ERRORS in self.request.weights else exact_loss,
+            trees_averaged=study.settings.search.seeds / seeds_in_a_wave(study),
         )
 
     @property

@@ -17,7 +17,8 @@ from calibrate.loss.score import OK, Score
 SEARCH, CONTINUED, CHECK, WAVES, DRAWS = "search", "continued", "check", "waves", "draws"
 # A model of chance has each best fit grown from so many new seeds, so that no lucky seed wins.
 NEW_SEEDS = 8
-# The emulator proposes so many points as a fit of all the targets, and one as that of a fold.
+# The emulator proposes so many points as a fit of all the targets. One serves for a fold, and for
+# a mean over seeds, which is costly and smooth.
 _CANDIDATES = 5
 # A fit is shaken by this share of each range: too little to matter, but enough to set off chaos.
 JITTER = 0.002
@@ -162,7 +163,8 @@ def searches_of(run: Run, attempt: Attempt) -> list[Search]:
             return []
         start = (continued or own) if not fold or not run.store.has_converged(waves.key) else None
         key = Key(SEARCH, *attempt[:3], f"{fold}@{_state(run, [waves])}{digest(start or ())}")
-        return [Search(key, fold, start, 1 + bool(start) if fold else _CANDIDATES, waves)]
+        count = 1 + bool(start) if fold or settings.seeds > 1 else _CANDIDATES
+        return [Search(key, fold, start, count, waves)]
     if not (simpler and study.stands):
         searches.append(Search(Key(SEARCH, *attempt), fold, own, budget))
     if continued is not None:

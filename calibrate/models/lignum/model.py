@@ -48,8 +48,12 @@ class Lignum(Model):
     # The authors set these for pines of up to 33 years.
     lifetime_bounds = MappingProxyType(_PHYSIOLOGY | {"sapwood_respiration": (0.005, 0.05)})
     structure_bounds = MappingProxyType(
-        _PHYSIOLOGY | {"branch_angle": (25, 75), "bending_rate": (0, 10), "greatest_bend": (10, 60)}
+        _PHYSIOLOGY
+        | {"branch_angle": (25, 75), "bending_rate": (0, 10), "greatest_bend": (10, 60)}
+        # Without chance a whorl's branches are all alike, and pass each threshold in the same year.
+        | {"length_randomness": (0, 0.4)}
     )
+    chance_parameter = "length_randomness"
     levers = MappingProxyType(
         {
             "dbh_cm": ("sapwood_turnover", "primary_wood_share"),
