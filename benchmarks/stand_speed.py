@@ -112,10 +112,9 @@ def regrown(title: str, folder: Path, row: pd.Series) -> None:
 
 
 def one_search(folder: Path, rules: str, method: str, budget: int) -> None:
-    """Without folds. The emulator's three replicates share their waves, so they are one search."""
+    """The emulator's folds and replicates share their trees, so its default is one search."""
     own, replicates = folder / f"{rules}-{method}", 3 if method == "emulator" else 1
-    search = {"method": method, "evaluations": budget, "replicates": replicates}
-    path = experiment(own, STANDS, rules, validation="none", **search)
+    path = experiment(own, STANDS, rules, method=method, evaluations=budget, replicates=replicates)
     with warnings.catch_warnings(action="ignore"):
         results = calibrate.run(path, own / "run", report=False, progress=False)
     regrown(method, own, results.ranking.iloc[0])
@@ -135,6 +134,8 @@ def seeds(folder: Path) -> None:
             folder / str(seed), f"Seed {seed}", STANDS, ["lignum", "vigor", "ebh"], seed=seed
         )
         print(results.verdicts["errors"], flush=True)
+        for _, row in results.ranking.iterrows():
+            regrown(f"seed {seed}", folder / str(seed), row)
 
 
 def repeated(copies: int) -> pd.DataFrame:

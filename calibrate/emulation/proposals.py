@@ -13,7 +13,7 @@ from calibrate.emulation.regression import Region
 from calibrate.emulation.waves import can_emulate, wave_size
 
 _CANDIDATE_SPREAD = 0.3  # of the last wave's
-_WAVES_BACK = (1, 2, 3, 4)  # Every other candidate lies amid one of these waves.
+_LAST_WAVES = 5  # Every other candidate lies amid one of so many.
 _FEWEST_WALKERS, _STEPS, _ROUNDS = 128, 250, 3
 _MARGIN = 1.3  # An emulator for the draws looks this much wider than they lie.
 _STRAGGLING_SHARE = 0.1
@@ -29,10 +29,11 @@ class Proposal(NamedTuple):
 
 
 def candidates(
-    aims: Aims, trees: Trees, count: int, resample: bool, random: np.random.Generator
+    aims: Aims, trees: Trees, own: int, count: int, resample: bool, random: np.random.Generator
 ) -> Proposal:
     """The emulator's best point, and others near it, since real trees are rougher than it is.
 
+    The last so many trees are of its `own` waves, and any before them are those of the folds.
     With `resample`, the trees get random weights (Rubin 1981), which shows the emulator's luck.
     """
     if not can_emulate(trees):
@@ -43,10 +44,10 @@ def candidates(
     best = best_point(emulator, points)
     offsets = points[random.integers(len(points), size=count - 1)] - points.mean(axis=0)
     # The waves may have gone on past a good fit, to where a few crowns collapse.
-    earlier = [trees.points[: -back * len(points)][-len(points) :] for back in _WAVES_BACK]
-    centres = [wave.mean(axis=0) for wave in earlier if len(wave)] or [best]
+    waves = min(max(own // len(points), 1), _LAST_WAVES)
+    centres = trees.points[-waves * len(points) :].reshape(waves, *points.shape).mean(axis=1)
     near = np.tile(best, (count - 1, 1))
-    near[1::2] = np.array(centres)[np.resize(random.permutation(len(centres)), len(near) // 2)]
+    near[1::2] = centres[np.resize(random.permutation(waves), len(near) // 2)]
     near += _CANDIDATE_SPREAD * offsets
     if aims.units == 1:  # Each tree was then a whole evaluation.
         near[:1] = trees.points[np.where(trees.is_sound, trees.loss, np.inf).argmin()]

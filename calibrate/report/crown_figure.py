@@ -11,7 +11,7 @@ from calibrate.analysis.fit.crown import along, profile_table
 from calibrate.analysis.fit.draws import BAND, saved_draws
 from calibrate.analysis.results import Results
 from calibrate.experiment.run_folder.run import Run
-from calibrate.report.panels import COLOURS, INK, Sheet
+from calibrate.report.panels import COLOURS, INK, Sheet, legend_below
 from calibrate.tree.quantities import name_with_unit, quantity_of
 
 
@@ -22,7 +22,7 @@ def crown_figure(run: Run, results: Results, weights: str, name: str) -> Sheet |
     table = pd.concat(_with_band(run, own) for _, own in table.groupby("rules", sort=False))
     colours = dict(zip(table["rules"].unique(), COLOURS, strict=False))
     panels = list(table.groupby(["measurement", table["position"].map(str.isdecimal)], sort=False))
-    sheet = Sheet(name, len(panels), size=(3.1, 2.9))
+    sheet = Sheet(name, len(panels), size=(3.1, 3.2), bottom=0.66)
     for number, ((measurement, is_counted), own) in enumerate(panels):
         label, unit = name_with_unit(measurement), quantity_of(measurement).counted_by
         unit = unit if is_counted else "metres"
@@ -33,7 +33,7 @@ def crown_figure(run: Run, results: Results, weights: str, name: str) -> Sheet |
         )
         _draw(axes, own, colours)
         if number == 0:
-            axes.legend(loc="best")
+            legend_below(axes, columns=2)
     return sheet
 
 
@@ -53,10 +53,13 @@ def _with_band(run: Run, profile: pd.DataFrame) -> pd.DataFrame:
 
 
 def _draw(axes: Axes, table: pd.DataFrame, colours: dict[str, str]) -> None:
-    for rules, own in table.groupby("rules", sort=False):
+    for rules, whole in table.groupby("rules", sort=False):
         colour = colours[rules]
-        axes.fill_betweenx(along(own), own["low"], own["high"], color=colour, alpha=0.2, lw=0)
-        axes.plot(own["fitted"], along(own), color=colour, label=rules, marker="." * (len(own) < 2))
+        axes.plot([], [], color=colour, label=rules)
+        # A mean jumps where a stand drops out, so no line is drawn across that.
+        for _, own in whole.groupby(whole["stands"].diff().ne(0).cumsum()):
+            axes.fill_betweenx(along(own), own["low"], own["high"], color=colour, alpha=0.2, lw=0)
+            axes.plot(own["fitted"], along(own), color=colour, marker="." * (len(own) < 2))
     own = table.drop_duplicates("position")
     measured, errors = own["measured"], own["sampling_error"]
     axes.errorbar(measured, along(own), None, errors, "o", ms=3, lw=0.8, c=INK, label="measured")

@@ -68,10 +68,16 @@ def _on_its_site(
             own.append([*_grow(model, site.placed(each, value), both, strict)])
         return [[each for each in tree if each.visit in of_height] for tree in own]
 
+    def visited(value: float) -> list[Observation]:
+        return [each for tree in grown[value] for each in tree if each.visit in unit.visits]
+
     def trial(count: int, value: float) -> Trial:
         heights = grow(value, count)
         if grown_m := _mean_heights_m(heights):
-            return Trial(height_miss(unit.heights_m, grown_m), max(grown_m))
+            miss = height_miss(unit.heights_m, grown_m)
+            is_short = miss < -site.tolerance
+            is_last = is_short and plan.is_overgrown and plan.is_overgrown(visited(value))
+            return Trial(miss, max(grown_m), bool(is_last))
         last = heights[0][-1]
         return Trial(
             math.inf if last.note and last.note.code == "oversize" else -math.inf, last.age
@@ -83,8 +89,7 @@ def _on_its_site(
     if unit.likely_site is not None or len(trees) > 1:
         best = solve(site, best, partial(trial, len(trees)))
     off = _off_height(unit, _mean_heights_m(grow(best, len(trees))))
-    found = (each for tree in grown[best] for each in tree if each.visit in unit.visits)
-    return (each._replace(site=best, note=each.note or off) for each in found)
+    return (each._replace(site=best, note=each.note or off) for each in visited(best))
 
 
 def _mean_heights_m(trees: Sequence[Sequence[Observation]]) -> dict[int, float]:

@@ -1,6 +1,6 @@
 """What to grow and what to measure on it, and the observations that answer that."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -57,6 +57,7 @@ class Plan:
     seeds : so many trees are grown for each unit, from consecutive seeds and on one site
     oldest_age : a tree that is waited for to reach a height grows no older
     specific_needle_area : in m2/kg; it gives the needle mass of a model that has only an area
+    is_overgrown : says of a tree that is too short whether to try no better site for it
     """
 
     units: Sequence[Unit]
@@ -65,6 +66,7 @@ class Plan:
     seeds: int = 1
     oldest_age: int = OLDEST_AGE
     specific_needle_area: float = SCOTS_PINE.specific_needle_area
+    is_overgrown: Callable[[Sequence["Observation"]], bool] | None = None
 
 
 class Observation(NamedTuple):

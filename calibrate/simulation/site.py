@@ -52,6 +52,7 @@ class Trial(NamedTuple):
 
     miss: float
     years: int
+    is_last: bool = False  # No other site is worth trying.
 
 
 def height_miss(measured_m: Mapping[int, float], grown_m: Mapping[int, float]) -> float:
@@ -84,6 +85,8 @@ def solve(site: Site, first: float, grow: Callable[[float], Trial]) -> float:
     value: float | None = first
     while value is not None and value not in trials and len(trials) < site.most_growths:
         trials[value] = grow(value)
+        if trials[value].is_last:
+            break
         place = _next_place(site, {site.place_of(at): each.miss for at, each in trials.items()})
         value = None if place is None else site.value_at(place)
     # Of trees that all ended early, the one that lasted longest.

@@ -10,7 +10,7 @@ from calibrate.emulation import proposals
 from calibrate.emulation.aims import Aims, Trees
 from calibrate.emulation.emulator import Emulator
 from calibrate.emulation.regression import Region
-from calibrate.emulation.waves import run_waves, spread_evenly
+from calibrate.emulation.waves import _unseen_error, _with_twins, run_waves, spread_evenly
 
 STANDS, TRUTH = 12, np.array([0.3, 0.6, 0.5])
 CONDITIONS = np.random.default_rng(0).normal([3, 8, 2], 0.3, (STANDS, 3))
@@ -98,10 +98,35 @@ def closed_in(aims, **options):
 
 def test_waves_close_in_on_the_truth():
     waves, check = closed_in(AIMS)
-    best = proposals.candidates(
-        AIMS, sum(waves[1:], waves[0]), 1, False, np.random.default_rng(3)
-    ).points
+    trees, random = sum(waves[1:], waves[0]), np.random.default_rng(3)
+    best = proposals.candidates(AIMS, trees, len(trees), 1, False, random).points
     assert best[0, :2] == pytest.approx(TRUTH[:2], abs=2e-3) and check.error < 1e-3
+
+
+def varying(points, random, scatter=0.3):
+    """Each tree's values are off by chance, and right on average."""
+    trees = trees_at(points)
+    return replace(
+        trees, values=trees.values * random.lognormal(-(scatter**2) / 2, scatter, (len(points), 2))
+    )
+
+
+def test_it_gives_the_mean_of_trees_that_vary():
+    random = np.random.default_rng(6)
+    trees = varying(random.random((4000, 3)), random)
+    emulator = Emulator(replace(AIMS, trees_averaged=8), trees, Region.of(trees.points))
+    assert (emulator.values(TRUTH[None])[0] / TRUE.ravel()).mean() == pytest.approx(1, abs=0.015)
+
+
+@pytest.mark.parametrize(("bias", "scatter"), [(0.0, 0.05), (0.05, 0.0), (0.04, 0.04)])
+def test_averaging_cuts_the_error_that_is_chance_but_not_the_emulators_own(bias, scatter):
+    aims, random = replace(AIMS, trees_averaged=8), np.random.default_rng(7)
+    known = trees_at(random.random((300, 3)))
+    points = _with_twins(aims, TRUTH + random.normal(0, 0.01, (6000, 3)))
+    unseen = varying(points, random, scatter)
+    unseen = replace(unseen, values=unseen.values * (1 + bias))
+    found = _unseen_error(Emulator(aims, known, Region.of(known.points)), unseen)
+    assert found == pytest.approx((bias**2 + scatter**2 / 8) / 0.05**2, rel=0.2)
 
 
 def test_waves_stay_away_from_where_trees_die():

@@ -138,6 +138,12 @@ def test_only_structure_compares_whorls_and_a_column_of_branch_mass_is_none(plan
     assert planned("age,height_m,branches\n9,3,1.5\n").loss.terms == ("LH",)
 
 
+def test_a_crown_is_compared_with_the_mean_of_trees_that_vary(planned):
+    study = planned(FIELD_SHEET)
+    assert "length_randomness" in study.spaces["ebh"].names and study.settings.search.seeds == 8
+    assert planned(FIELD_SHEET, weights="errors").settings.search.seeds == 1
+
+
 @pytest.mark.parametrize("likeness", [0.0, 0.5, 0.8])
 def test_whorls_that_go_together_count_for_less(likeness, planned):
     random = np.random.default_rng(1)

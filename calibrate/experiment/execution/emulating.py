@@ -18,10 +18,11 @@ from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.run_folder.store import Key
 from calibrate.search.stepping import Stepper
 
-_USUAL_WAVES, _USUAL_WAVES_AFTER_FOLDS = 6, 2  # for the progress bar
+_USUAL_WAVES, _USUAL_WAVES_AFTER_FOLDS = 5, 3  # for the progress bar
 # As shares of each range: how far a first wave strays from the fit that it begins from.
 _ROUND_A_FIT, _ROUND_EARLIER_WAVES = 0.15, 0.07
-_FIRST_STAGE_OF_A_FOLD, _FIRST_STAGE_ROUND_A_FIT, _FIRST_STAGE_AFTER_FOLDS = 1, 3, 7
+_FIRST_STAGE_OF_A_FOLD, _FIRST_STAGE_ROUND_A_FIT = 1, 3
+_FIRST_STAGE_OF_AN_ADDED_RULE, _FIRST_STAGE_AFTER_FOLDS = 4, 6
 
 # Points, and for each the sites from which the search for each unit's own should begin.
 _Sited = tuple[Floats, list[Mapping[str, float]]]
@@ -47,8 +48,10 @@ def candidates_job(run: Run, search: Search) -> Job:
         assert search.waves is not None
         emulated, replicate = _emulated(run, search.waves), search.key.replicate
         random = np.random.default_rng(seed_for(run.study, SEARCH, replicate))
-        trees = _all_trees(run, search.waves, emulated)
-        found = proposals.candidates(emulated.aims, trees, search.budget, replicate > 1, random)
+        trees, own = _all_trees(run, search.waves, emulated), run.store.count(search.waves.key)
+        found = proposals.candidates(
+            emulated.aims, trees, own, search.budget, replicate > 1, random
+        )
         if search.start:
             found.points[-1] = run.study.spaces[search.key.rules].point_of(search.start)
         # The fit to all targets finds its sites as `score` does, so that its loss can be repeated.
@@ -186,7 +189,7 @@ class _Waves:
             rows = last[random.integers(len(last), size=len(points))]
             learnt = rows[:, [names.index(space.names[axis]) for axis in shared]]
             points[:, shared] = reflected(learnt + _ROUND_EARLIER_WAVES * noise[:, shared])
-            return points, _FIRST_STAGE_ROUND_A_FIT
+            return points, _FIRST_STAGE_OF_AN_ADDED_RULE
         if study.starts_from_set:
             start = space.point_of([space.base.values[free.parameter] for free in space.free])
             half = len(points) // 2

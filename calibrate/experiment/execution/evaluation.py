@@ -102,21 +102,29 @@ def _tree_of_wave(study: Study, request: Request, name: str) -> Score:
     """
     model, loss, plan = study.model, study.loss_seeing(request.only), plan_for(study, request)
     (unit,), plan = plan.units, replace(plan, seeds=seeds_in_a_wave(study))
+    parameters = study.spaces[request.rules].set_for(request.values, name, request.seed)
+    sets, count = {name: model.complete(parameters)}, len(unit.visits)
+
+    def scored(seen: Sequence[Observation]) -> float:
+        return loss.score(seen, request.weights, only=request.only, seeds=plan.seeds).loss
+
+    def is_overgrown(seen: Sequence[Observation]) -> bool:
+        """Worse than no tree at all. A better site would only make it larger, at great cost."""
+        none = [each._replace(shortfall=0.0) for each in seen]
+        return all(each.shortfall is None for each in seen) and scored(seen) > scored(none)
+
     if plan.site:
         loose = replace(plan.site, tolerance=HEIGHT_MISSED_SHARE, most_growths=_GROWTHS_IN_A_WAVE)
-        plan = replace(plan, site=loose)
-    parameters = study.spaces[request.rules].set_for(request.values, name, request.seed)
-    seen = list(observe(model, {name: model.complete(parameters)}, plan))
-    score = loss.score(seen, request.weights, only=request.only, seeds=plan.seeds)
+        plan = replace(plan, site=loose, is_overgrown=is_overgrown)
+    seen = list(observe(model, sets, plan))
     status, message = _outcome_of_trees(seen)
-    count = len(unit.visits)
     trees = [seen[first : first + count] for first in range(0, len(seen), count)]
     simulated, sites = np.mean([loss.aimed(own, request.weights) for own in trees], axis=0), None
     if status == OK and unit.heights_m:
         grown_m = [{each.age: each.values.get(HEIGHT, 0.0) for each in own} for own in trees]
         miss = fmean(height_miss(unit.heights_m, own) for own in grown_m)
         sites = np.array([seen[0].site, miss])
-    return Score(score.loss, (), status, message, simulated=simulated, sites=sites)
+    return Score(scored(seen), (), status, message, simulated=simulated, sites=sites)
 
 
 def _kept_in(seen: list[Observation], found: Iterable[Observation]) -> Iterator[Observation]:

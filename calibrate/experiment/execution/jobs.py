@@ -1,5 +1,6 @@
 """Jobs: sequences of evaluations for the runner, such as a search or the check of its best fit."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -107,12 +108,25 @@ def check_job(run: Run, best: Best, number: int) -> Job:
         only=run.study.folds.get(fold),
         is_held_out=bool(fold),
     )
+    if fold and number and is_shaken(run, best.search):  # The first check has found the sites.
+        request = request._replace(likely_sites=_sites_found(run, check_key(best, 0)))
     return Job(
         key=check_key(best, number),
         search=lambda evaluate: evaluate.residuals(point),
         budget=1,
         request=request,
     )
+
+
+def _sites_found(run: Run, key: Key) -> dict[str, float]:
+    found = (each.score.sites for each in run.store.evaluations(key))
+    return {
+        name: site
+        for sites in found
+        if sites is not None
+        for name, site in zip(run.study.loss.individuals, sites.tolist(), strict=True)
+        if not math.isnan(site)
+    }
 
 
 @dataclass(frozen=True)
