@@ -27,6 +27,7 @@ class Aims:
     exact_loss : the loss below which differences mean nothing
     least_loss : the data are taken to be as noisy as this, however well they are fitted
     trees_averaged : a value that is scored is the mean of so many trees like those of the waves
+    poor_error : an emulator that errs by more than this share of the data's error is not trusted
     """
 
     unit: Integers
@@ -47,6 +48,7 @@ class Aims:
     exact_loss: float
     least_loss: float
     trees_averaged: float = 1.0
+    poor_error: float = np.inf
 
     @property
     def units(self) -> int:

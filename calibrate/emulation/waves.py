@@ -26,7 +26,7 @@ _TEMPERATURES, _NARROWING = (30.0, 10.0, 4.0, 2.0, 1.0), 0.8
 _STEPS = 100
 _SHAKE = 0.3  # of the walkers' spread, so that a wave also shows what lies beside a ridge
 # Narrower waves cannot mend an error that is the model's own chance.
-_MOST_EXTRA_WAVES = 2
+_MOST_EXTRA_WAVES, _MOST_EXTRA_WAVES_IF_POOR = 2, 4
 _MOST_BARREN_WAVES = 4
 _TWINNED_SHARE = 0.2  # of a wave's trees; they show which part of an error is chance
 
@@ -79,6 +79,8 @@ def run_waves(
     `first_stage` counts the waves that it would have taken to close in as far as those points.
     """
     effort, barren = _OF_A_FOLD if aims.is_fold else _OF_A_FIT, 0
+    if known is not None:  # After the folds, a slight gain is the emulator's own noise.
+        effort = effort._replace(least_gain=_OF_A_FOLD.least_gain)
     emulator: Emulator | None = None
     best: Floats | None = None
     for stage in itertools.count(first_stage):
@@ -103,7 +105,9 @@ def run_waves(
         level = max(min(loss, grown), aims.exact_loss)
         gain = math.inf if before is None else (emulator.losses(before[None])[0] - loss) / level
         extra = stage - barren - len(_TEMPERATURES) - effort.fewest_narrowings
-        is_good = error <= effort.good_error * level or extra >= _MOST_EXTRA_WAVES
+        is_poor = error > aims.poor_error**2 * max(level, aims.least_loss)
+        most_extra = _MOST_EXTRA_WAVES_IF_POOR if is_poor else _MOST_EXTRA_WAVES
+        is_good = error <= effort.good_error * level or extra >= most_extra
         # Chance alone makes a rough emulator seem to gain, so each extra wave must gain more.
         has_converged = extra >= 0 and is_good and gain <= effort.least_gain * (1 + extra) ** 2
         if wave:

@@ -11,6 +11,7 @@ import tomli_w
 from calibrate.analysis.diagnostics import diagnosis as diagnoses
 from calibrate.analysis.fit.best import best_fit
 from calibrate.analysis.ranking.intervals import CONFIDENCE
+from calibrate.analysis.ranking.table import rests_on_held_out
 from calibrate.analysis.results import Results, whole_verdict
 from calibrate.atomic import write_text
 from calibrate.experiment.run_folder.run import Run
@@ -46,6 +47,7 @@ def write_page(
     content = {"results": results, **_repetition(run, output)}
     if results:
         write_result_tables(results, run.folder)
+        content["rests_on_held_out"] = rests_on_held_out(results.ranking)
         if results.estimates is not None:
             content["estimates"] = tables.estimate_table(results.estimates)
         fits = fits_to_show(run, results)

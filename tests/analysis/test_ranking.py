@@ -70,6 +70,33 @@ def test_the_luck_of_the_sample_seldom_rules_out_an_equal_and_is_covered(stands)
     assert np.mean(kept) >= 0.93 and 0.9 <= np.mean(covered) <= 0.975
 
 
+@pytest.mark.parametrize("likeness", [0.0, 0.3])
+def test_stands_of_many_measurements_seldom_name_one_of_two_equals(likeness):
+    """Both rules are as far from the truth. A stand's misses go together, and differ in size."""
+    random, stands, facts, named = np.random.default_rng(7), 6, 36, []
+    for _ in range(300):
+        noise, *faults = likeness**0.5 * random.normal(size=(3, stands, 1)) + (
+            1 - likeness
+        ) ** 0.5 * random.normal(size=(3, stands, facts))
+        noise *= random.uniform(0.6, 1.4, (stands, 1))
+        misses = np.array([(noise + 0.5 * own / own.std()).ravel() for own in faults])
+        units = np.arange(stands).repeat(facts)
+        evidence = replace(of_units(misses), unit_of_residual=units, facts_per_unit=facts)
+        named.append(not evidence.among_best().all())
+    assert np.mean(named) <= 0.06
+
+
+def test_a_closer_fit_rules_nothing_out_if_it_predicts_worse():
+    closer = of_searches([[1.0, 1.0], [2.0, 2.0]])
+    assert replace(closer, held_out_loss=np.array([2.0, 2.1])).among_best().tolist() == [
+        True,
+        False,
+    ]
+    doubtful = replace(closer, held_out_loss=np.array([2.1, 2.0]))
+    assert doubtful.among_best().all() and doubtful.chance_best().tolist() == [0.5, 0.5]
+    assert "a rival predicts" in what_would_settle(doubtful, [0, 1], "stands")
+
+
 def test_pairing_shows_a_gap_that_the_intervals_hide():
     shared = np.random.default_rng(4).normal(size=40)
     evidence = of_units(np.array([shared, shared + 0.2 * np.sign(shared)]))

@@ -42,6 +42,8 @@ class Evidence:
     spent_share : the share of the measurements that fitting uses up, which hides their scatter
     living : whether its trees lived; one whose trees did not cannot be the best
     exact_loss : the loss below which differences mean nothing
+    held_out_loss : if given, a rival is ahead only where it also has the lower one of these
+    facts_per_unit : how many independent measurements each unit has, if they are many
     """
 
     loss: Floats
@@ -54,6 +56,8 @@ class Evidence:
     spent_share: float = 0.0
     living: Flags
     exact_loss: float
+    held_out_loss: Floats | None = None
+    facts_per_unit: float = 1.0
 
     @property
     def counts_search(self) -> bool:
@@ -92,7 +96,9 @@ class Evidence:
         )
         normal /= (1 - min(self.spent_share, _MOST_SPENT_SHARE)) ** 0.5
         # A few units hold most of any sum of squares, so each counts as half a degree of freedom.
-        return normal * _student(random, (count + 1) // 2)
+        # With many facts each, their shares are near to normal, and each counts nearly in full.
+        of_many = (count - 1) * (1 - _ALIKE_MISSES / self.facts_per_unit)
+        return normal * _student(random, max((count + 1) // 2, of_many))
 
     @cached_property
     def search_gaps(self) -> Floats:
@@ -159,6 +165,8 @@ class Evidence:
     def _leads_over(self, row: int, levels: Floats) -> Floats:
         """How far each rival is ahead, once it has paid for any parameters that it has more."""
         leads = levels[:, [row]] - levels - (self.allowance - self.allowance[row]).clip(0)
+        if self.held_out_loss is not None:
+            leads = np.where(self.held_out_loss < self.held_out_loss[row], leads, leads.clip(max=0))
         return np.where(self.living, leads, -np.inf)
 
 
@@ -177,6 +185,6 @@ def telling_count(residuals: Floats, terms: Integers) -> float:
     return float(squares.sum() ** 2 / (squares**2 / counts).sum()) if squares.any() else np.inf
 
 
-def _student(random: np.random.Generator, degrees: int) -> Floats:
+def _student(random: np.random.Generator, degrees: float) -> Floats:
     """Factors that turn rows of normal draws into Student's, for a spread that is estimated."""
     return np.sqrt(degrees / random.chisquare(degrees, (_DRAWS, 1)))

@@ -16,13 +16,11 @@ from calibrate.analysis.ranking.intervals import (
 from calibrate.analysis.ranking.replicates import Replicate, Scored, joined
 from calibrate.analysis.ranking.units import FEWEST_UNITS, Units, units_of
 from calibrate.arrays import Flags
+from calibrate.experiment.run_folder.attempts import POOR_EMULATOR_ERROR
 from calibrate.experiment.study import Study
 from calibrate.loss.score import EXACT_SHARE
-from calibrate.loss.weights import ERRORS
+from calibrate.loss.weights import ERRORS, STRUCTURE
 
-# An emulator that misses real trees by more than this share of the data's error cannot be trusted
-# to have found the best fit.
-POOR_EMULATOR_ERROR = 0.75
 _COUNTS = ("converged", "evaluations", "not_grown", "failed")
 
 
@@ -82,10 +80,15 @@ class Ranking:
 
 
 def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranking:
-    """A combination counts by its best search, since the others only failed to find that fit."""
+    """A combination counts by its best search, since the others only failed to find that fit.
+
+    A crown's structure has far more measurements than a fit has parameters, in few stands. Leaving
+    a third of those out blurs the fits by more than the rules differ, so it only checks the order.
+    """
     study = replicates[0].run.study
     candidates = _candidates(replicates)
-    is_validated = all(each.held_out for each in candidates)
+    has_folds, is_of_crowns = all(each.held_out for each in candidates), STRUCTURE in weights
+    is_validated = has_folds and not is_of_crowns
     candidates.sort(
         key=lambda each: (
             (each.best.rank[0], each.held_out[0].loss) if is_validated else each.best.rank
@@ -114,11 +117,15 @@ def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranki
             spent_share=float(spent.min()),
             living=lived | ~lived.any(),
             exact_loss=exact_loss,
+            facts_per_unit=measurements / max(units.size, 1) if is_of_crowns else 1.0,
         )
 
     fits = [[search.fitted for search in each.searches] for each in candidates]
     scores = [each.held_out for each in candidates] if is_validated else fits
     fitted, evidence = evidence_of(fits, True), evidence_of(scores, not is_validated)
+    if has_folds and not is_validated:
+        unseen = np.array([each.held_out[0].loss for each in candidates])
+        evidence = replace(evidence, held_out_loss=unseen)
     deciding = evidence
     if units.size < FEWEST_UNITS:
         fitted, evidence = replace(fitted, residuals=None), replace(evidence, residuals=None)
@@ -196,3 +203,8 @@ def _row(candidate: Candidate, terms: Sequence[str]) -> dict[str, Any]:
     row["replicates"] = len(own)
     row |= {name: int(own[name].sum()) for name in _COUNTS}
     return row | {"parameters": candidate.parameter_count}
+
+
+def rests_on_held_out(table: pd.DataFrame) -> bool:
+    """Whether the order and the verdict of any weight set in a ranking do."""
+    return "held_out_loss" in table and bool((table["weights"] != STRUCTURE).any())

@@ -18,11 +18,12 @@ from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.run_folder.store import Key
 from calibrate.search.stepping import Stepper
 
-_USUAL_WAVES, _USUAL_WAVES_AFTER_FOLDS = 5, 3  # for the progress bar
+_USUAL_WAVES, _USUAL_WAVES_AFTER_FOLDS = 5, 2  # for the progress bar
 # As shares of each range: how far a first wave strays from the fit that it begins from.
 _ROUND_A_FIT, _ROUND_EARLIER_WAVES = 0.15, 0.07
+_STRONGEST_ADDED_RULE = 0.6  # likewise; later waves go further if that helps
 _FIRST_STAGE_OF_A_FOLD, _FIRST_STAGE_ROUND_A_FIT = 1, 3
-_FIRST_STAGE_OF_AN_ADDED_RULE, _FIRST_STAGE_AFTER_FOLDS = 4, 6
+_FIRST_STAGE_OF_AN_ADDED_RULE, _FIRST_STAGE_AFTER_FOLDS = 4, 7
 
 # Points, and for each the sites from which the search for each unit's own should begin.
 _Sited = tuple[Floats, list[Mapping[str, float]]]
@@ -183,7 +184,8 @@ class _Waves:
         for source in self.waves.sources:  # Strong values of the added rule grow costly trees.
             weakest = space.base.values | dict(space.simpler[source.key.rules])
             weakest_point = space.point_of([weakest[free.parameter] for free in space.free])
-            points = weakest_point + (points - weakest_point) * random.random((len(points), 1)) ** 3
+            strengths = _STRONGEST_ADDED_RULE * random.random((len(points), 1)) ** 3
+            points = weakest_point + (points - weakest_point) * strengths
             names, last = study.spaces[source.key.rules].names, self._last_wave(source).points
             shared = [axis for axis, name in enumerate(space.names) if name in names]
             rows = last[random.integers(len(last), size=len(points))]

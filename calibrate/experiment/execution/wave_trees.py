@@ -10,6 +10,7 @@ import numpy as np
 
 from calibrate.emulation.aims import Aims, Trees
 from calibrate.experiment.execution.evaluation import Request, seeds_in_a_wave
+from calibrate.experiment.run_folder.attempts import POOR_EMULATOR_ERROR
 from calibrate.experiment.run_folder.store import Evaluation
 from calibrate.experiment.study import Study
 from calibrate.loss.comparison import Aim, term_of
@@ -116,6 +117,7 @@ class Emulated:
             exact_loss=exact_loss,
             least_loss=self._share_seen if ERRORS in self.request.weights else exact_loss,
             trees_averaged=study.settings.search.seeds / seeds_in_a_wave(study),
+            poor_error=POOR_EMULATOR_ERROR,
         )
 
     @property

@@ -23,6 +23,9 @@ _CANDIDATES = 5
 # A fit is shaken by this share of each range: too little to matter, but enough to set off chaos.
 JITTER = 0.002
 _SMOOTH_ERROR = 0.05**2  # An emulator that errs by less, beside the data, has met no chaos.
+# One that misses real trees by more than this share of the data's error cannot be trusted to have
+# found the best fit.
+POOR_EMULATOR_ERROR = 0.75
 
 
 class Attempt(NamedTuple):

@@ -24,6 +24,7 @@ def trace_pairs(
     receivers = np.full((1, columns), -1, np.float32)
     for column in range(len(numbers)):
         receivers[0, column] = numbers[column]
+    lower = np.empty(columns // lanes.WIDTH, np.int64)
     for number in range(len(segments)):
         shader = segments[number]
         area_m2, length_m = needle_area_m2(shader), shader.length_m
@@ -31,20 +32,22 @@ def trace_pairs(
         if length_m == 0 or reach_m == 0:
             continue
         start, axis = vector(shader.start_m), vector(shader.heading)
+        # Beams come from above, so only a shoot that is lower than its top can be in its shade.
+        top_m, count = start[2] + max(axis[2], 0.0) * length_m + 2 * reach_m, 0
+        for first in range(0, columns, lanes.WIDTH):
+            lower[count] = first
+            count += lanes.any_lane(lanes.load(shoots, row.Z, first) < top_m)
         for beam in range(len(sky)):
             towards = sky[beam, 0], sky[beam, 1], sky[beam, 2]
             along = axis[0] * towards[0] + axis[1] * towards[1] + axis[2] * towards[2]
-            per_m = _OPAQUE_PER_M
-            if area_m2 > 0:
-                per_m = interpolate(extinction, np.arcsin(min(abs(along), 1.0)))
-                per_m *= area_m2 / (np.pi * reach_m**2 * length_m)
+            per_m = np.nan if area_m2 > 0 else _OPAQUE_PER_M  # Most beams never need it.
             # The beam's part across the axis, and the reciprocals that turn offsets into paths.
             side_x = towards[0] - along * axis[0]
             side_y = towards[1] - along * axis[1]
             side_z = towards[2] - along * axis[2]
             per_side = 1 / max(side_x**2 + side_y**2 + side_z**2, _PARALLEL)
             per_along = 1 / (along if abs(along) > _PARALLEL else _PARALLEL)
-            for first in range(0, columns, lanes.WIDTH):
+            for first in lower[:count]:
                 x, y, z = load_vector(shoots, row.X, first)
                 x, y, z = x - start[0], y - start[1], z - start[2]
                 height = x * axis[0] + y * axis[1] + z * axis[2]
@@ -62,6 +65,11 @@ def trace_pairs(
                 # From inside a shoot the whole chord counts, the part behind the midpoint too.
                 is_other = lanes.absolute(lanes.load(receivers, 0, first) - number) > 0
                 meets = is_other & (leaves > 0) & (leaves > enters)
+                if not lanes.any_lane(meets):
+                    continue
+                if np.isnan(per_m):
+                    per_m = interpolate(extinction, np.arcsin(min(abs(along), 1.0)))
+                    per_m *= area_m2 / (np.pi * reach_m**2 * length_m)
                 added = lanes.where(meets, (leaves - enters) * per_m, 0.0)
                 lanes.store(depths, beam, first, lanes.load(depths, beam, first) + added)
     return depths

@@ -52,6 +52,7 @@ class Pine:
         self.values: Mapping[str, float] = parameters.values
         self.options = parameters.options
         self._curves: dict[str, Floats] = {}
+        self._by_order: dict[str, Floats] = {}
         self.sky = overcast_sky(
             self.options["sky_layout"],
             int(self.values["sky_bands"]),
@@ -85,7 +86,9 @@ class Pine:
         return self._curves[name]
 
     def by_order(self, name: str) -> Floats:
-        return _by_whole_number(knots_of(name, self.parameters), TOP_ORDER + 1)
+        if name not in self._by_order:
+            self._by_order[name] = _by_whole_number(knots_of(name, self.parameters), TOP_ORDER + 1)
+        return self._by_order[name]
 
     @cached_property
     def random(self) -> np.random.Generator:
