@@ -1,8 +1,9 @@
 """A quadratic surface over the parameters, fitted round one wave's trees."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.linalg import LinAlgWarning
@@ -107,11 +108,18 @@ def fit_surfaces(
     return level + intercepts, slopes, (higher - lower) / 2
 
 
+def _cross_validated(features: Floats, responses: Floats, weights: Floats) -> RidgeCV:
+    """With more trees than features the SVD is twice as quick, but now and then it fails."""
+    ridge = partial(RidgeCV, _PENALTIES, alpha_per_target=True)
+    if len(features) > features.shape[1]:
+        with suppress(np.linalg.LinAlgError):
+            return ridge(gcv_mode="svd").fit(features, responses, weights)
+    return ridge(gcv_mode="eigen").fit(features, responses, weights)
+
+
 def _robust_ridge(features: Floats, responses: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Slopes and levels. Each response's penalty best predicts the trees left out in turn."""
-    quickest = "svd" if len(features) > features.shape[1] else "eigen"
-    ridge = RidgeCV(_PENALTIES, alpha_per_target=True, gcv_mode=quickest)
-    ridge.fit(features, responses, weights)
+    ridge = _cross_validated(features, responses, weights)
     misses = np.abs(ridge.predict(features).reshape(responses.shape) - responses)
     usual = np.median(misses[weights >= np.median(weights)], axis=0) + 1e-300
     outlying = np.minimum(misses / usual / _OUTLYING_MISS, 1e6)

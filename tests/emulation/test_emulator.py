@@ -5,12 +5,22 @@ from itertools import islice
 
 import numpy as np
 import pytest
+from sklearn.linear_model import RidgeCV
+from threadpoolctl import threadpool_limits
 
 from calibrate.emulation import proposals
 from calibrate.emulation.aims import Aims, Trees
 from calibrate.emulation.emulator import Emulator
 from calibrate.emulation.regression import Region
 from calibrate.emulation.waves import _unseen_error, _with_twins, run_waves, spread_evenly
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    """As in a run. More would only fight with the other tests for the cores."""
+    with threadpool_limits(1):
+        yield
+
 
 STANDS, TRUTH = 12, np.array([0.3, 0.6, 0.5])
 CONDITIONS = np.random.default_rng(0).normal([3, 8, 2], 0.3, (STANDS, 3))
@@ -81,6 +91,20 @@ def test_it_gives_each_stand_at_its_own_height_from_trees_that_missed_theirs():
         np.testing.assert_allclose(emulator.sites(point[None]), point[0], atol=1e-3)
     unseen = trees_at(random.random((50, 3)), 0.08)
     assert np.abs(emulator.errors(unseen)).max() < 0.01
+
+
+def test_it_learns_the_same_where_the_svd_does_not_converge(monkeypatch):
+    trees, fit, modes = trees_at(np.random.default_rng(8).random((300, 3))), RidgeCV.fit, []
+
+    def failing(self, *arguments):
+        modes.append(self.gcv_mode)
+        if self.gcv_mode == "svd":
+            raise np.linalg.LinAlgError("SVD did not converge")
+        return fit(self, *arguments)
+
+    monkeypatch.setattr(RidgeCV, "fit", failing)
+    values = Emulator(AIMS, trees, Region.of(trees.points)).values(TRUTH[None])[0]
+    assert modes == ["svd", "eigen"] and values == pytest.approx(TRUE.ravel(), rel=1e-3)
 
 
 def closed_in(aims, **options):
