@@ -111,21 +111,22 @@ def regrown(title: str, folder: Path, row: pd.Series) -> None:
     print(f"{row['rules']}, {title}: {trees} trees, regrown to a loss of {loss:.2f}", flush=True)
 
 
-def one_search(folder: Path, rules: str, method: str, budget: int) -> None:
-    """The emulator's folds and replicates share their trees, so its default is one search."""
-    own, replicates = folder / f"{rules}-{method}", 3 if method == "emulator" else 1
-    path = experiment(own, STANDS, rules, method=method, evaluations=budget, replicates=replicates)
+def searched(folder: Path, rules: list[str], method: str, **search) -> None:
+    path = experiment(folder, STANDS, rules, method=method, **search)
     with warnings.catch_warnings(action="ignore"):
-        results = calibrate.run(path, own / "run", report=False, progress=False)
-    regrown(method, own, results.ranking.iloc[0])
+        results = calibrate.run(path, folder / "run", report=False, progress=False)
+    for _, row in results.ranking.iterrows():
+        regrown(method, folder, row)
 
 
 def methods(folder: Path) -> None:
-    for rules in ("lignum", "vigor", "ebh", "lignum+space", "lignum+budview"):
-        for method in ("emulator", "gauss-newton"):
-            one_search(folder, rules, method, 1500)
+    """The emulator's folds and replicates share their trees, so its default is one search."""
+    compared = ["lignum", "vigor", "ebh", "lignum+space", "lignum+budview"]
+    searched(folder / "emulator", compared, "emulator")
+    for rules in compared:
+        searched(folder / f"{rules}-gauss-newton", [rules], "gauss-newton", replicates=1)
     for method in ("cma", "ga", "annealing", "random"):
-        one_search(folder, "lignum", method, 150)
+        searched(folder / f"lignum-{method}", ["lignum"], method, evaluations=150, replicates=1)
 
 
 def seeds(folder: Path) -> None:
