@@ -24,6 +24,7 @@ _ROUND_A_FIT, _ROUND_EARLIER_WAVES = 0.15, 0.07
 _STRONGEST_ADDED_RULE = 0.6  # likewise; later waves go further if that helps
 _FIRST_STAGE_OF_A_FOLD, _FIRST_STAGE_ROUND_A_FIT = 1, 3
 _FIRST_STAGE_OF_AN_ADDED_RULE, _FIRST_STAGE_AFTER_FOLDS = 4, 7
+_MORE_WAVES_OF_CHANCE = 2  # Trees that vary by chance each tell less.
 
 # Points, and for each the sites from which the search for each unit's own should begin.
 _Sited = tuple[Floats, list[Mapping[str, float]]]
@@ -178,7 +179,9 @@ class _Waves:
         space, noise = study.spaces[self.waves.key.rules], random.normal(size=points.shape)
         if _own_sources(self.waves):
             ends = [self._last_wave(source).points for source in self.waves.sources]
-            return random.permutation(np.vstack(ends))[: len(points)], _FIRST_STAGE_AFTER_FOLDS
+            is_noisy = self.emulated.aims.trees_averaged > 1
+            stage = _FIRST_STAGE_AFTER_FOLDS - _MORE_WAVES_OF_CHANCE * is_noisy
+            return random.permutation(np.vstack(ends))[: len(points)], stage
         if self.around is not None:
             return reflected(self.around + _ROUND_A_FIT * noise), _FIRST_STAGE_ROUND_A_FIT
         for source in self.waves.sources:  # Strong values of the added rule grow costly trees.
