@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import PurePath
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from calibrate.errors import InputError, blaming
 from calibrate.experiment.execution.evaluation import Request, plan_for
 from calibrate.experiment.execution.tasks import call_apart
 from calibrate.experiment.study import Study
-from calibrate.loss.targets import Target, tree_values
+from calibrate.loss.targets import FROM_WHORLS, Target, tree_values
 from calibrate.loss.weights import STRUCTURE
 from calibrate.notes import Note
 from calibrate.scan.cloud.patches import cover_cloud
@@ -37,6 +38,7 @@ from calibrate.tree.quantities import (
     split_position,
 )
 from calibrate.tree.table import Tree
+from calibrate.tree.whorls import find_whorls
 from calibrate.words import listed
 
 _STAND_INS, _TRIES = 4, 30  # Each stand-in is the best of so many trees.
@@ -46,6 +48,7 @@ _WIDEST_FACTOR = 2.5  # What a scan changes by more than this, it does not show.
 _UNSURE_SHARE = 0.5  # of a correction, since a stand-in is not the real tree
 _UNCHECKED_ERROR = 0.25  # as a share, where no stand-in shows what a scan does
 _NOTABLE_SHARE = 0.15
+_SLOW_YEARS = 3  # A count allows at most so many for a slow start; a wider gap is a miscount.
 _ONLY_WIDENED = (HEIGHT, CROWN_BASE)  # They place the rest, and a scan seldom misses them.
 
 _Part = tuple[str, str]  # a quantity, and a part of the crown
@@ -71,38 +74,73 @@ def like_with_like(
         for key in ("spacing_mm", "noise_mm")
     )
     has_needles = any("needle_area_m2" in target.values for target in scanned)
-    pairs, why = [], "no tree of the model lived"
+    scans, why = [], "no tree of the model lived"
     try:
         with blaming("the model"):
             stand_ins = call_apart(study, partial(_stand_ins, study), _STAND_INS * _TRIES)
-        pairs = [*_scanned_pairs(stand_ins, spacing_m, noise_m, has_needles)]
+        scans = [*_scanned(stand_ins, spacing_m, noise_m, has_needles)]
     except InputError as error:
         why = str(error)
+    pairs = [(_values(tree), _values(seen)) for tree, seen in scans]
     biases = biases_of(pairs)
     kept = [_corrected(each, biases) if each in scanned else each for each in trees]
     if not pairs:
         sentence = f"the scans' errors are widened by {_UNCHECKED_ERROR:.0%} unchecked, since {why}"
         return kept, [Note("scans-unchecked", sentence)]
     used = {_part_of(name) for target in scanned for name in target.values}
-    return kept, [
-        *_notes({part: biases[part] for part in sorted(used & biases.keys())}, len(pairs))
+    notes = [*_notes({part: biases[part] for part in sorted(used & biases.keys())}, len(pairs))]
+    counted = [(find_whorls(seen).age, find_whorls(tree).age) for tree, seen in scans]
+    ages = [(seen.years, true.years) for seen, true in counted if seen and true]
+    by_whorls = {PurePath(e.file).name for e in study.settings.targets if e.age == FROM_WHORLS}
+    aged = [
+        replace(new, age=model_age(new.age, ages), exact_age=None)
+        if ages and new.age and old in scanned and old.label.partition(", tree ")[0] in by_whorls
+        else new
+        for old, new in zip(trees, kept, strict=True)
     ]
+    if moved := {
+        (old.age, new.age) for old, new in zip(kept, aged, strict=True) if old.age != new.age
+    }:
+        sentence = (
+            "scans of the model's own trees do not show their true ages, since its seedlings start "
+            "at another pace than real ones, so a tree whose whorls show "
+            + listed(f"{shown} years is compared at {used}" for shown, used in sorted(moved))
+        )
+        notes.append(Note("scans-aged", sentence))
+    return aged, notes
+
+
+def model_age(shown: int, ages: Sequence[tuple[int, int]]) -> int:
+    """The age at which a model's tree shows that one. `ages` has its scans' and its trees' own.
+
+    One tree's count is a year or so off by chance, so the nearest weighs only as much as all.
+    """
+    seen, true = np.transpose(ages)
+    excess = ((seen - true)[abs(seen - shown).argmin()] + (seen - true).mean()) / 2
+    return max(round(shown - float(np.clip(excess, -_SLOW_YEARS, _SLOW_YEARS))), 1)
 
 
 def biases_of(pairs: Sequence[_Pair]) -> dict[_Part, Bias]:
     totals: dict[_Part, dict[int, np.ndarray]] = defaultdict(
         lambda: defaultdict(lambda: np.zeros(2))
     )
+    by_position: dict[_Part, dict[str, np.ndarray]] = defaultdict(
+        lambda: defaultdict(lambda: np.zeros(2))
+    )
     for number, (true, seen) in enumerate(pairs):
-        for name in true.keys() & seen.keys():
+        for name in sorted(true.keys() & seen.keys()):
             totals[_part_of(name)][number] += true[name], seen[name]
+            by_position[_part_of(name)][name] += true[name], seen[name]
     biases = {}
     for part, by_tree in totals.items():
         true, seen = np.transpose([*by_tree.values()]) + 1e-9
         factor = float(true.sum() / seen.sum())
         scatter = np.std(np.log(true / seen), ddof=1) if len(true) > 1 else _UNCHECKED_ERROR
         unsure = math.log(factor) * (1 if part[0] in _ONLY_WIDENED else _UNSURE_SHARE)
-        error = min(math.hypot(scatter / len(true) ** 0.5, unsure), 1.0)
+        # One factor for several whorls leaves each of them off.
+        each_true, each_seen = np.transpose([*by_position[part].values()]) + 1e-9
+        uneven = np.average((each_seen * factor / each_true - 1) ** 2, weights=each_true) ** 0.5
+        error = min(math.hypot(scatter / len(true) ** 0.5, unsure, uneven), 1.0)
         biases[part] = Bias(1.0 if part[0] in _ONLY_WIDENED else factor, error)
     return biases
 
@@ -170,9 +208,9 @@ def _stand_ins(study: Study) -> list[Tree]:
     return trees
 
 
-def _scanned_pairs(
+def _scanned(
     trees: Sequence[Tree], spacing_m: float, noise_m: float, has_needles: bool
-) -> Iterator[_Pair]:
+) -> Iterator[tuple[Tree, Tree]]:
     settings = ScanSettings(step_deg=_COARSE_STEP_DEG, noise_m=noise_m, needles=has_needles)
     for number, tree in enumerate(trees):
         points = virtual_scan(tree, settings := replace(settings, seed=number))
@@ -186,7 +224,7 @@ def _scanned_pairs(
                 seen = segment_points(points, needles="yes" if has_needles else "no").tree
         except InputError:
             continue
-        yield _values(tree), _values(seen)
+        yield tree, seen
 
 
 def _values(tree: Tree) -> dict[str, float]:

@@ -178,6 +178,21 @@ class Loss:
         spent = self._solved_sites * bool(weights.get("LH"))
         return max(float(self.facts(weights).sum()) - spent, 1)
 
+    def scan_errors(self, weights: Mapping[str, float]) -> Floats:
+        """Rows of how the residuals would move together, if the scanner erred by its usual error.
+
+        It errs alike in all stands: half in each position by itself, and half in a whole quantity.
+        """
+        layout, shares = self._layout(weights), np.zeros(len(self._layout(weights).names))
+        means = {(cell.targets[0], cell.name): cell.mean for cell in self.cells}
+        for row, (owner, name) in enumerate(zip(layout.owner.tolist(), layout.names, strict=True)):
+            if ERRORS in weights and (mean := means.get((owner, name))):
+                shares[row] = self._targets[owner].scan_errors.get(name, 0) * mean.size / mean.error
+        sizes = shares * np.sqrt(self.facts(weights) / self.measurement_count(weights) / 2)
+        groups = (np.unique(layout.names, return_inverse=True)[1], layout.term)
+        rows = [sizes * (own == group) for own in groups for group in np.unique(own[sizes > 0])]
+        return np.reshape(rows, (len(rows), len(sizes)))
+
     def of_no_tree(self, weights: Mapping[str, float]) -> float:
         """The loss of an error of 100% in every measurement, which gives losses a scale."""
         return math.fsum(

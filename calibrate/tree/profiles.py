@@ -71,6 +71,7 @@ def _by_whorl(tree: Segments) -> dict[str, Profile]:
             for each in (own[counts], None)
         )
         values[name] = sums / np.where(numbers > 0, numbers, np.nan)
+    values["side_shoot_m"][:1] = np.nan  # A branch forks only in its second year.
     depth_m = measurements.height_m(tree) - whorls.whorl_height_m
     return {name: Profile(own, depth_m) for name, own in values.items()}
 

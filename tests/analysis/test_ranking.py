@@ -86,6 +86,14 @@ def test_stands_of_many_measurements_seldom_name_one_of_two_equals(likeness):
     assert np.mean(named) <= 0.06
 
 
+def test_many_stands_do_not_outweigh_an_error_that_they_share():
+    noise = np.random.default_rng(8).normal(size=200)
+    evidence = of_units(np.array([noise, noise + 0.7]))
+    assert evidence.among_best().tolist() == [True, False]
+    assert replace(evidence, shared_errors=np.full((1, 200), 0.35)).among_best().all()
+    assert not replace(evidence, shared_errors=np.full((1, 200), 0.02)).among_best().all()
+
+
 def test_a_closer_fit_rules_nothing_out_if_it_predicts_worse():
     closer = of_searches([[1.0, 1.0], [2.0, 2.0]])
     assert replace(closer, held_out_loss=np.array([2.0, 2.1])).among_best().tolist() == [

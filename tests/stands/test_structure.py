@@ -13,7 +13,7 @@ from calibrate.analysis.fit.crown import worst_misfit
 from calibrate.analysis.ranking import settling
 from calibrate.analysis.ranking.baskets import basket_sentences, basket_table
 from calibrate.experiment.planning import plan_study, with_targets
-from calibrate.experiment.scanner_bias import biases_of
+from calibrate.experiment.scanner_bias import biases_of, model_age
 from calibrate.loss.likeness import likeness_of
 from calibrate.loss.targets import Target
 from calibrate.models.registry import find_model
@@ -238,6 +238,17 @@ def test_a_scans_bias_is_the_ratio_of_true_to_seen_for_each_part_of_the_crown():
     assert low == pytest.approx((2, math.log(2) / 2))
 
 
+def test_whorls_that_a_scan_changes_unequally_get_the_wider_error():
+    true = {"branch_length_m[3]": 1.0, "branch_length_m[4]": 1.0}
+    pairs = [(true, {"branch_length_m[3]": 0.8, "branch_length_m[4]": 1.2})] * 2
+    assert biases_of(pairs)["branch_length_m", "1"] == pytest.approx((1, 0.2))
+
+
+def test_an_age_by_whorls_is_corrected_by_what_scans_of_the_models_trees_show():
+    ages = [(12, 10), (13, 11), (15, 14), (17, 18)]
+    assert [model_age(shown, ages) for shown in (12, 15, 17, 1)] == [10, 14, 17, 1]
+
+
 @pytest.mark.slow
 def test_a_scan_is_corrected_towards_its_tree_and_its_errors_are_widened(planned, pine, tmp_path):
     calibrate.scan_tree(pine, out=tmp_path / "simulated.laz", step_deg=0.12)
@@ -247,4 +258,6 @@ def test_a_scan_is_corrected_towards_its_tree_and_its_errors_are_widened(planned
     (true,) = planned({"file": "pine.csv"}).targets
     means = [cell.mean for cell in study.loss.cells if cell.name in true.values]
     assert len(means) > 25 and study.targets[0].scan_errors.keys() >= {m.name for m in means}
+    shared = study.loss.scan_errors(study.weights["structure"])
+    assert 0 < np.square(shared).sum() < 1  # The scanner's part of a loss of 1
     assert np.mean([abs(m.value - true.values[m.name]) < 2 * m.error for m in means]) > 0.9

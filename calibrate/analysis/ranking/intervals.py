@@ -44,6 +44,7 @@ class Evidence:
     exact_loss : the loss below which differences mean nothing
     held_out_loss : if given, a rival is ahead only where it also has the lower one of these
     facts_per_unit : how many independent measurements each unit has, if they are many
+    shared_errors : rows of errors in the residuals that more units would not average away
     """
 
     loss: Floats
@@ -58,6 +59,7 @@ class Evidence:
     exact_loss: float
     held_out_loss: Floats | None = None
     facts_per_unit: float = 1.0
+    shared_errors: Floats | None = None
 
     @property
     def counts_search(self) -> bool:
@@ -71,6 +73,19 @@ class Evidence:
     def level(self) -> Floats:
         return np.log(self.loss + self.exact_loss)
 
+    @property
+    def _mean_losses(self) -> Floats:
+        """A change in two losses' gap, over their logarithmic mean, is one in their log gap."""
+        return np.exp(self.level[0]) * special.exprel(self.level - self.level[0])
+
+    @property
+    def _scan_errors(self) -> Floats | float:
+        if self.residuals is None or self.shared_errors is None:
+            return 0.0
+        on_gaps = 2 * self.shared_errors @ (self.residuals - self.residuals[0]).T
+        normal = np.random.default_rng(3).standard_normal((_DRAWS, len(on_gaps)))
+        return normal @ on_gaps / self._mean_losses
+
     @cached_property
     def sample_errors(self) -> Floats:
         """Each unit's deviation from the best fit is drawn anew, for all combinations at once.
@@ -82,8 +97,7 @@ class Evidence:
             return np.zeros((_DRAWS, len(self.loss)))
         units, best = np.unique(self.unit_of_residual, return_inverse=True)[1], self.residuals[0]
         random, count = np.random.default_rng(0), int(units.max()) + 1
-        # Over the logarithmic mean of two losses, a change in their gap is one in their log gap.
-        means = np.exp(self.level[0]) * special.exprel(self.level - self.level[0])
+        means = self._mean_losses
         if self.noise is not None:
             changes = random.standard_normal((_DRAWS, len(best))) * self.noise * _ALIKE_MISSES**0.5
             return 2 * changes @ (self.residuals - best).T / means
@@ -126,7 +140,7 @@ class Evidence:
         shares = self.averaging_error / (self.loss + self.exact_loss)
         shares = np.maximum(shares, np.median(shares))  # A few growths may agree by chance.
         growth_errors = np.random.default_rng(2).standard_normal((_DRAWS, len(shares))) * shares
-        errors = self.sample_errors + self.search_errors + growth_errors
+        errors = self.sample_errors + self.search_errors + growth_errors + self._scan_errors
         return np.clip(self.level + errors, np.log(self.exact_loss), 600)
 
     def interval(self) -> tuple[Floats, Floats]:

@@ -118,6 +118,7 @@ def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranki
             living=lived | ~lived.any(),
             exact_loss=exact_loss,
             facts_per_unit=measurements / max(units.size, 1) if is_of_crowns else 1.0,
+            shared_errors=study.loss.scan_errors(weights) if is_of_crowns else None,
         )
 
     fits = [[search.fitted for search in each.searches] for each in candidates]
