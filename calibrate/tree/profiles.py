@@ -56,6 +56,8 @@ def _by_whorl(tree: Segments) -> dict[str, Profile]:
     """Sizes are those of the living branches. Below them, branches may have fallen uncounted."""
     whorls = find_whorls(tree)
     count, is_alive = len(whorls.seen), whorls.on_stem.alive != 0
+    if not measurements.has_needles(tree):  # What is left below its crown is dead stubs.
+        is_alive &= whorls.on_stem.branch_height_m >= (measurements.crown_base_m(tree) or 0.0)
     in_crown = np.arange(1, count + 1) <= whorls.whorl_of[is_alive].max(initial=0)
     has_both_ends = whorls.seen & np.append(whorls.seen[1:], True)[:count]
     values = {

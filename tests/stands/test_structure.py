@@ -1,6 +1,7 @@
 """Whorls and branches as targets. All trees here are simulated."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -53,6 +54,17 @@ def test_a_profile_is_the_mean_of_each_whorls_branches_and_answers_from_the_near
     depth_m = calibrate.measure(pine)["height_m"] - calibrate.whorls(pine)["whorl_height_m"][2]
     assert profile[f"{depth_m} m"] == pytest.approx(lengths[3])
     assert sum(measured_on(pine, "needle_share").values()) == pytest.approx(1)
+
+
+def test_the_stubs_below_a_bare_trees_crown_are_no_branches(pine):
+    is_stub = (pine.order > 1) & (pine.age >= 7)
+    is_lost = is_stub.copy()
+    for row, parent in enumerate(pine.parent[1:], 1):
+        is_lost[row] |= is_lost[parent]
+    unknown, length_m = np.full(len(pine), np.nan), np.where(is_lost, 0.002, pine.length_m)
+    bare = replace(pine, length_m=length_m, needle_area_m2=unknown, needle_mass_kg=unknown)
+    assert list(measured_on(bare, "branch_length_m")) == list("1234567")
+    assert "8" in list(measured_on(replace(bare, length_m=pine.length_m), "branch_length_m"))
 
 
 def test_lignum_counts_the_branches_that_it_has_shed():
