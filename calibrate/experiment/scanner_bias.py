@@ -7,7 +7,7 @@ were. What that changes in them is taken back out of the targets, and their erro
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import PurePath
@@ -66,7 +66,7 @@ def like_with_like(
     study: Study, trees: Sequence[Target], scan_quality: Mapping[str, Any]
 ) -> tuple[list[Target], list[Note]]:
     """`study` is made of these `trees` as they were segmented."""
-    scanned = {t for t in trees if t.label.partition(", tree ")[0] in scan_quality}
+    scanned = {t for t in trees if _file_of(t) in scan_quality}
     if not scanned:
         return list(trees), []
     spacing_m, noise_m = (
@@ -89,25 +89,35 @@ def like_with_like(
         return kept, [Note("scans-unchecked", sentence)]
     used = {_part_of(name) for target in scanned for name in target.values}
     notes = [*_notes({part: biases[part] for part in sorted(used & biases.keys())}, len(pairs))]
+    by_whorls = {PurePath(e.file).name for e in study.settings.targets if e.age == FROM_WHORLS}
     counted = [(find_whorls(seen).age, find_whorls(tree).age) for tree, seen in scans]
     ages = [(seen.years, true.years) for seen, true in counted if seen and true]
-    by_whorls = {PurePath(e.file).name for e in study.settings.targets if e.age == FROM_WHORLS}
+    aged, on_ages = _at_model_ages(kept, by_whorls & scan_quality.keys(), ages)
+    return aged, notes + on_ages
+
+
+def _file_of(target: Target) -> str:
+    return target.label.partition(", tree ")[0]
+
+
+def _at_model_ages(
+    targets: Sequence[Target], files: Collection[str], ages: Sequence[tuple[int, int]]
+) -> tuple[list[Target], list[Note]]:
+    """The targets of those `files` have their ages from their whorls."""
+    counted = sorted({t.age for t in targets if t.age and ages and _file_of(t) in files})
+    moved = {shown: used for shown in counted if (used := model_age(shown, ages)) != shown}
+    if not moved:
+        return list(targets), []
+    sentence = (
+        "scans of the model's own trees do not show their true ages, since its seedlings start at "
+        "another pace than real ones, so a tree whose whorls show "
+        + listed(f"{shown} years is compared at {used}" for shown, used in moved.items())
+    )
     aged = [
-        replace(new, age=model_age(new.age, ages), exact_age=None)
-        if ages and new.age and old in scanned and old.label.partition(", tree ")[0] in by_whorls
-        else new
-        for old, new in zip(trees, kept, strict=True)
+        replace(t, age=moved[t.age]) if t.age in moved and _file_of(t) in files else t
+        for t in targets
     ]
-    if moved := {
-        (old.age, new.age) for old, new in zip(kept, aged, strict=True) if old.age != new.age
-    }:
-        sentence = (
-            "scans of the model's own trees do not show their true ages, since its seedlings start "
-            "at another pace than real ones, so a tree whose whorls show "
-            + listed(f"{shown} years is compared at {used}" for shown, used in sorted(moved))
-        )
-        notes.append(Note("scans-aged", sentence))
-    return aged, notes
+    return aged, [Note("scans-aged", sentence)]
 
 
 def model_age(shown: int, ages: Sequence[tuple[int, int]]) -> int:

@@ -14,7 +14,7 @@ from calibrate.analysis.fit.crown import worst_misfit
 from calibrate.analysis.ranking import settling
 from calibrate.analysis.ranking.baskets import basket_sentences, basket_table
 from calibrate.experiment.planning import plan_study, with_targets
-from calibrate.experiment.scanner_bias import biases_of, model_age
+from calibrate.experiment.scanner_bias import _at_model_ages, biases_of, model_age
 from calibrate.loss.likeness import likeness_of
 from calibrate.loss.targets import Target
 from calibrate.models.registry import find_model
@@ -259,6 +259,9 @@ def test_whorls_that_a_scan_changes_unequally_get_the_wider_error():
 def test_an_age_by_whorls_is_corrected_by_what_scans_of_the_models_trees_show():
     ages = [(12, 10), (13, 11), (15, 14), (17, 18)]
     assert [model_age(shown, ages) for shown in (12, 15, 17, 1)] == [10, 14, 17, 1]
+    targets = [Target(label=label, age=12, values={}) for label in ("a.laz, tree 2", "b.laz")]
+    aged, (note,) = _at_model_ages(targets, {"a.laz"}, ages)
+    assert [each.age for each in aged] == [10, 12] and note.code == "scans-aged"
 
 
 @pytest.mark.slow
