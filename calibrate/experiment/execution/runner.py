@@ -12,7 +12,7 @@ from calibrate.experiment.execution.evaluation import Request
 from calibrate.experiment.execution.jobs import Job
 from calibrate.experiment.execution.tasks import score_of
 from calibrate.experiment.run_folder import replay
-from calibrate.experiment.run_folder.attempts import WAVES
+from calibrate.experiment.run_folder.attempts import DRAWS, WAVES
 from calibrate.experiment.run_folder.run import Run
 from calibrate.experiment.run_folder.store import Evaluation, Key
 from calibrate.loss.score import FAILED, OK, Score
@@ -206,7 +206,7 @@ class _Coordinator:
     def _take(self, active: _Active, number: int, score: Score) -> None:
         active.scores[number] = score
         key = active.job.key
-        is_of_all_targets = not active.job.request.only and key.purpose != WAVES
+        is_of_all_targets = not active.job.request.only and key.purpose not in (WAVES, DRAWS)
         if score.status == OK and key.weights and is_of_all_targets:
             self._best[key.weights] = min(
                 self._best.get(key.weights, (math.inf, "")), (score.loss, key.rules)
