@@ -1,6 +1,6 @@
 """Whether few stands give false confidence. All stands here are simulated.
 
-    python benchmarks/small_samples.py [--sets N] [--validation none]
+    python benchmarks/small_samples.py [--sets N] [--stands N...] [--validation none]
 
 A quick model is fitted with the default settings, beside itself with four needless parameters. A
 false winner is named if the true one is ruled out.
@@ -113,12 +113,14 @@ def trial(stands: int, weighed: int, seed: int, search: dict) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=30)
+    parser.add_argument("--stands", type=int, nargs="+", default=[n for n, _ in SAMPLES])
     parser.add_argument("--validation")
     arguments = parser.parse_args()
     search = {"validation": arguments.validation} if arguments.validation else {}
     rows = joblib.Parallel(-1)(
         joblib.delayed(trial)(*sample, seed, search)
         for sample in SAMPLES
+        if sample[0] in arguments.stands
         for seed in range(arguments.sets)
     )
     shares = pd.DataFrame(rows).groupby(["stands", "weighed"], sort=False).mean()

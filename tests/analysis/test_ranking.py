@@ -9,7 +9,7 @@ import pytest
 
 from calibrate.analysis.ranking import usefulness
 from calibrate.analysis.ranking.intervals import Evidence, allowance, telling_count
-from calibrate.analysis.ranking.table import Candidate
+from calibrate.analysis.ranking.table import Candidate, _among_best
 from calibrate.analysis.ranking.verdict import what_would_settle
 from calibrate.models.registry import find_model
 
@@ -103,6 +103,13 @@ def test_a_closer_fit_rules_nothing_out_if_it_predicts_worse():
     doubtful = replace(closer, held_out_loss=np.array([2.1, 2.0]))
     assert doubtful.among_best().all() and doubtful.chance_best().tolist() == [0.5, 0.5]
     assert "a rival predicts" in what_would_settle(doubtful, [0, 1], "stands")
+
+
+def test_a_lead_on_few_held_out_stands_must_also_show_in_the_fit():
+    held_out, fitted = of_searches([[1, 1], [3, 3]]), of_searches([[1, 1], [1.005, 1.005]])
+    candidates = [SimpleNamespace(is_poorly_emulated=False)] * 2
+    assert _among_best([held_out, held_out], candidates).tolist() == [True, False]
+    assert _among_best([held_out, fitted], candidates).all()
 
 
 def test_pairing_shows_a_gap_that_the_intervals_hide():

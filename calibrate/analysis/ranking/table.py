@@ -127,17 +127,21 @@ def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranki
     if has_folds and not is_validated:
         unseen = np.array([each.held_out[0].loss for each in candidates])
         evidence = replace(evidence, held_out_loss=unseen)
-    deciding = evidence
+    deciding = [evidence]
     if units.size < FEWEST_UNITS:
+        # A fold of so few stands fits mostly chance, so a lead must also show in the fit to all.
+        every = [evidence, *[fitted] * is_validated]
         fitted, evidence = replace(fitted, residuals=None), replace(evidence, residuals=None)
-        deciding = _of_few_stands(deciding, study, weights) if study.stands else evidence
+        deciding = (
+            [_of_few_stands(e, study, weights) for e in every] if study.stands else [evidence]
+        )
     table = pd.DataFrame(_row(each, study.loss.terms) for each in candidates)
     has_intervals = evidence.counts_sample or evidence.counts_search
     low, high = fitted.interval() if has_intervals else (np.nan, np.nan)
     uncertainty = {
         "loss_low": low,
         "loss_high": high,
-        "chance_best": deciding.chance_best() if has_intervals else np.nan,
+        "chance_best": deciding[0].chance_best() if has_intervals else np.nan,
         "among_best": _among_best(deciding, candidates) if has_intervals else evidence.living,
     }
     for column, (name, values) in enumerate(uncertainty.items(), 3 + len(study.loss.terms)):
@@ -161,11 +165,12 @@ def _of_few_stands(evidence: Evidence, study: Study, weights: Mapping[str, float
     return replace(evidence, noise=np.sqrt(variance * study.loss.facts(weights)))
 
 
-def _among_best(evidence: Evidence, candidates: Sequence[Candidate]) -> Flags:
+def _among_best(deciding: Sequence[Evidence], candidates: Sequence[Candidate]) -> Flags:
     """A poor emulator may have missed a better fit, so it neither rules out nor names a winner."""
     is_poor = np.array([each.is_poorly_emulated for each in candidates])
-    kept = evidence.among_best() | (is_poor & evidence.living)
-    return evidence.living if is_poor.any() and kept.sum() == 1 else kept
+    living = deciding[0].living
+    kept = np.any([each.among_best() for each in deciding], axis=0) | (is_poor & living)
+    return living if is_poor.any() and kept.sum() == 1 else kept
 
 
 def _candidates(replicates: Sequence[Replicate]) -> list[Candidate]:
