@@ -52,11 +52,14 @@ def files_limited_to(size):
     resource = pytest.importorskip("resource")
     assert signal.getsignal(signal.SIGXFSZ) == signal.SIG_IGN  # So a write fails, and no more.
     before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    # A module that is first imported here would leave its bytecode cut short, for good.
+    skips_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
     try:
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
+        sys.dont_write_bytecode = skips_bytecode
 
 
 @pytest.mark.parametrize(
