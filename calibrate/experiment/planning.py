@@ -27,7 +27,7 @@ from calibrate.notes import Note
 from calibrate.simulation.site import Site
 from calibrate.tree.quantities import in_tables
 
-# One tree's whorls are about as far from its stand's means as those of five sample trees are.
+# With so many, chance adds under a tenth to a loss near 1. With one it may add over a half.
 _SEEDS_OF_A_CROWN = 8
 
 

@@ -123,7 +123,8 @@ def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranki
 
     fits = [[search.fitted for search in each.searches] for each in candidates]
     scores = [each.held_out for each in candidates] if is_validated else fits
-    fitted, evidence = evidence_of(fits, True), evidence_of(scores, not is_validated)
+    fitted = evidence_of(fits, True)
+    evidence = evidence_of(scores, False) if is_validated else fitted
     if has_folds and not is_validated:
         unseen = np.array([each.held_out[0].loss for each in candidates])
         evidence = replace(evidence, held_out_loss=unseen)

@@ -20,7 +20,7 @@ from calibrate.tree.quantities import HEIGHT
 _MOST_TARGETS_KEPT = 2000
 _MOST_STANDS_NAMED = 8
 _GROWTHS_IN_A_WAVE = 4  # A tree that needs more to reach its height is far from any fit.
-_SEEDS_FOR_ONE_IN_A_WAVE = 8
+_SEEDS_FOR_ONE_IN_A_WAVE = 8  # So the default for a crown's structure costs a wave no more.
 
 
 class Request(NamedTuple):

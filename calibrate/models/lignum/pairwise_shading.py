@@ -40,7 +40,7 @@ def trace_pairs(
         for beam in range(len(sky)):
             towards = sky[beam, 0], sky[beam, 1], sky[beam, 2]
             along = axis[0] * towards[0] + axis[1] * towards[1] + axis[2] * towards[2]
-            per_m = np.nan if area_m2 > 0 else _OPAQUE_PER_M  # Most beams never need it.
+            per_m = np.nan if area_m2 > 0 else _OPAQUE_PER_M  # Worked out when first needed.
             # The beam's part across the axis, and the reciprocals that turn offsets into paths.
             side_x = towards[0] - along * axis[0]
             side_y = towards[1] - along * axis[1]
