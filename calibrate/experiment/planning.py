@@ -155,10 +155,14 @@ def _of_trees(
 
 
 def _with_default_validation(study: Study) -> Study:
-    """Folds cost an emulator little, so it holds stands out unless it is told otherwise."""
+    """Folds cost an emulator little, so it holds stands out unless it is told otherwise.
+
+    A crown's structure has far more measurements than a fit has parameters, in few stands. Leaving
+    a third of those out blurs the fits by more than the rules differ.
+    """
     settings, is_fitted = study.settings, any(space.free for space in study.spaces.values())
     is_wanted = settings.search.is_emulated and is_fitted and not settings.parameters.per_tree
-    if not is_wanted or len(study.stands) < settings.search.folds:
+    if not is_wanted or settings.loss.has_structure or len(study.stands) < settings.search.folds:
         return study
     search = settings.search.with_defaults(validation="stand")
     return replace(study, settings=settings.model_copy(update={"search": search}))

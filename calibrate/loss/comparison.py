@@ -22,6 +22,7 @@ from calibrate.tree.table import Tree
 _DENSITY = "needle_density"
 # Quantities of one term that are measured in two ways, to suit what the target can show.
 _SHARES = ("length_share", "longest_path_share")
+_TERM_OF_SHAPE = dict.fromkeys(_SHARES, "BD") | {_DENSITY: "LAD"}
 _RADII = ("crown_radius_m", BRANCH_RADIUS)
 _MISS_OF_TERM = {
     "LH": terms.height_miss,
@@ -195,8 +196,7 @@ class MeanComparison:
 
 
 def term_of(name: str) -> str:
-    shapes = dict.fromkeys(_SHARES, "BD") | {_DENSITY: "LAD"}
-    return shapes.get(name) or quantity_of(name).term or split_position(name)[0]
+    return _TERM_OF_SHAPE.get(name) or quantity_of(name).term or split_position(name)[0]
 
 
 def observable_scales(targets: Sequence[Target]) -> dict[str, float]:

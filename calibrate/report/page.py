@@ -11,7 +11,6 @@ import tomli_w
 from calibrate.analysis.diagnostics import diagnosis as diagnoses
 from calibrate.analysis.fit.best import best_fit
 from calibrate.analysis.ranking.intervals import CONFIDENCE
-from calibrate.analysis.ranking.table import rests_on_held_out
 from calibrate.analysis.results import Results, whole_verdict
 from calibrate.atomic import write_text
 from calibrate.experiment.run_folder.run import Run
@@ -47,7 +46,7 @@ def write_page(
     content = {"results": results, **_repetition(run, output)}
     if results:
         write_result_tables(results, run.folder)
-        content["rests_on_held_out"] = rests_on_held_out(results.ranking)
+        content["rests_on_held_out"] = "held_out_loss" in results.ranking
         if results.estimates is not None:
             content["estimates"] = tables.estimate_table(results.estimates)
         fits = fits_to_show(run, results)

@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from calibrate.analysis.ranking.intervals import CONFIDENCE
-from calibrate.analysis.ranking.table import rests_on_held_out
 from calibrate.analysis.results import Results, whole_verdict
 from calibrate.loss.weights import ERRORS, STRUCTURE, term_heading, term_words
 from calibrate.report import fit_tables
@@ -57,7 +56,7 @@ def _weight_set(results: Results, name: str) -> str:
         )
     if len(usefulness):
         title = "Usefulness of each rule, in % of the mean loss or of its part; positive is better"
-        if not rests_on_held_out(ranking):
+        if "held_out_loss" not in ranking:
             title += ".\nUnlike the verdict, it makes no allowance for a rule's extra parameters."
         parts.append(f"{title}\n{_worth(usefulness, 'rule', 'term')}")
     if len(additions):
@@ -88,7 +87,7 @@ def _ranking(ranking: pd.DataFrame, terms: list[str]) -> str:
         converged = f"{row['converged']}/{row['replicates']}"
         rows.append(cells | {"converged": converged if row["parameters"] else "only scored"})
     key = "\n* cannot be told from the best"
-    if not rests_on_held_out(ranking) and ranking["parameters"].nunique() > 1:
+    if "held_out_loss" not in ranking and ranking["parameters"].nunique() > 1:
         key += ", after an allowance for having more free parameters"
     key += ".\nThe columns that name a measurement add up to the loss."
     return _columns(rows) + key * is_contest

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from calibrate.tree import crown, measurements, profiles, whorls
@@ -266,6 +266,7 @@ QUANTITIES = {quantity.name: quantity for quantity in (*_RECORDS, *_OF_STRUCTURE
 STRUCTURE_NAMES = tuple(quantity.name for quantity in _OF_STRUCTURE)
 
 
+@lru_cache(maxsize=4096)  # Every tree of a wave asks this of each of its values.
 def split_position(name: str) -> tuple[str, str]:
     """Such as ("shoot_m", "3") for shoot_m[3]. A name without a position has ""."""
     plain, _, position = name.partition("[")

@@ -28,8 +28,9 @@ ELONGATIONS = ("lignum", "vigor", "ebh")
 AGES, TREES = (10, 12, 13, 14, 16, 18), 5
 SITES, DENSITIES, EXTINCTIONS = (0.0006, 0.0009), (2000, 8000), (0.1, 0.25)
 RANDOMNESS, NOISE, HEIGHT_NOISE = 0.2, 0.15, 0.03  # between trees; in a measurement; in a height
-WHORLS = (1, 2, 3, 5, 7)
+WHORLS, SAMPLE_BRANCHES = (1, 2, 3, 5, 7), 2
 SIZES = ("dbh_cm", "crown_base_m", "needle_mass_kg", "widest_crown_diameter_m")
+OF_WHORLS = ("shoot_m", "branches", "stem_diameter_cm")
 OF_BRANCHES = ("branch_length_m", "branch_diameter_cm", "branch_angle_deg")
 OF_BRANCHES += ("tip_shoot_m", "side_shoot_m", "side_shoots")
 MOST_SEGMENTS = 6000
@@ -113,23 +114,28 @@ def true_stands(rules: str, seed: int, rejections: Counter) -> list[Stand]:
             return stands
 
 
+def noisy(table: pd.DataFrame, names: tuple, random: np.random.Generator) -> pd.DataFrame:
+    values = table.set_index("whorl")[list(names)].astype(float)
+    return (values * (1 + random.normal(0, NOISE, values.shape))).reset_index()
+
+
 def field_sheet(rules: str, stands: list[Stand], seeds: range, whorls=WHORLS) -> pd.DataFrame:
-    """A row for one sample branch in each of some whorls, beside the sizes of its tree."""
+    """A row for each sample branch of some whorls, beside the sizes of its whorl and tree."""
     sheets = []
     for stand in stands:
         for seed in seeds:
             tree, random = stand.grow(rules, seed), np.random.default_rng([stand.age, seed])
             sizes, branches = calibrate.measure(tree), calibrate.branches(tree)
-            sample = branches.sample(frac=1, random_state=random).drop_duplicates("whorl")
-            rows = calibrate.whorls(tree).merge(sample, on="whorl").astype({"side_shoots": float})
-            rows = rows[rows["whorl"].isin(whorls)].set_index("whorl")
-            rows = rows[["shoot_m", "branches", "stem_diameter_cm", *OF_BRANCHES]]
-            rows *= 1 + random.normal(0, NOISE, rows.shape)
+            sample = branches.sample(frac=1, random_state=random).groupby("whorl")
+            rows = noisy(calibrate.whorls(tree), OF_WHORLS, random).merge(
+                noisy(sample.head(SAMPLE_BRANCHES), OF_BRANCHES, random), on="whorl"
+            )
+            rows = rows[rows["whorl"].isin(whorls)]
             own = {name: sizes[name] * (1 + random.normal(0, NOISE)) for name in SIZES}
             height = sizes["height_m"] * (1 + random.normal(0, HEIGHT_NOISE))
             own |= {"height_m": height, "crown_base_m": min(own["crown_base_m"], height)}
             labels = {"stand": stand.age, "age": stand.age, "density_per_ha": stand.density}
-            sheets.append(rows.reset_index().assign(tree=seed, **labels, **own))
+            sheets.append(rows.assign(tree=seed, **labels, **own))
     return pd.concat(sheets).round(4)
 
 

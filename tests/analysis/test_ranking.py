@@ -94,17 +94,6 @@ def test_many_stands_do_not_outweigh_an_error_that_they_share():
     assert not replace(evidence, shared_errors=np.full((1, 200), 0.02)).among_best().all()
 
 
-def test_a_closer_fit_rules_nothing_out_if_it_predicts_worse():
-    closer = of_searches([[1.0, 1.0], [2.0, 2.0]])
-    assert replace(closer, held_out_loss=np.array([2.0, 2.1])).among_best().tolist() == [
-        True,
-        False,
-    ]
-    doubtful = replace(closer, held_out_loss=np.array([2.1, 2.0]))
-    assert doubtful.among_best().all() and doubtful.chance_best().tolist() == [0.5, 0.5]
-    assert "a rival predicts" in what_would_settle(doubtful, [0, 1], "stands")
-
-
 def test_a_lead_on_few_held_out_stands_must_also_show_in_the_fit():
     held_out, fitted = of_searches([[1, 1], [3, 3]]), of_searches([[1, 1], [1.005, 1.005]])
     candidates = [SimpleNamespace(is_poorly_emulated=False)] * 2

@@ -42,7 +42,6 @@ class Evidence:
     spent_share : the share of the measurements that fitting uses up, which hides their scatter
     living : whether its trees lived; one whose trees did not cannot be the best
     exact_loss : the loss below which differences mean nothing
-    held_out_loss : if given, a rival is ahead only where it also has the lower one of these
     facts_per_unit : how many independent measurements each unit has, if they are many
     shared_errors : rows of errors in the residuals that more units would not average away
     """
@@ -57,7 +56,6 @@ class Evidence:
     spent_share: float = 0.0
     living: Flags
     exact_loss: float
-    held_out_loss: Floats | None = None
     facts_per_unit: float = 1.0
     shared_errors: Floats | None = None
 
@@ -179,8 +177,6 @@ class Evidence:
     def _leads_over(self, row: int, levels: Floats) -> Floats:
         """How far each rival is ahead, once it has paid for any parameters that it has more."""
         leads = levels[:, [row]] - levels - (self.allowance - self.allowance[row]).clip(0)
-        if self.held_out_loss is not None:
-            leads = np.where(self.held_out_loss < self.held_out_loss[row], leads, leads.clip(max=0))
         return np.where(self.living, leads, -np.inf)
 
 

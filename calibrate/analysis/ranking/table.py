@@ -80,15 +80,10 @@ class Ranking:
 
 
 def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranking:
-    """A combination counts by its best search, since the others only failed to find that fit.
-
-    A crown's structure has far more measurements than a fit has parameters, in few stands. Leaving
-    a third of those out blurs the fits by more than the rules differ, so it only checks the order.
-    """
+    """A combination counts by its best search, since the others only failed to find that fit."""
     study = replicates[0].run.study
     candidates = _candidates(replicates)
-    has_folds, is_of_crowns = all(each.held_out for each in candidates), STRUCTURE in weights
-    is_validated = has_folds and not is_of_crowns
+    is_validated, is_of_crowns = all(each.held_out for each in candidates), STRUCTURE in weights
     candidates.sort(
         key=lambda each: (
             (each.best.rank[0], each.held_out[0].loss) if is_validated else each.best.rank
@@ -125,9 +120,6 @@ def rank(replicates: Sequence[Replicate], weights: Mapping[str, float]) -> Ranki
     scores = [each.held_out for each in candidates] if is_validated else fits
     fitted = evidence_of(fits, True)
     evidence = evidence_of(scores, False) if is_validated else fitted
-    if has_folds and not is_validated:
-        unseen = np.array([each.held_out[0].loss for each in candidates])
-        evidence = replace(evidence, held_out_loss=unseen)
     deciding = [evidence]
     if units.size < FEWEST_UNITS:
         # A fold of so few stands fits mostly chance, so a lead must also show in the fit to all.
@@ -210,8 +202,3 @@ def _row(candidate: Candidate, terms: Sequence[str]) -> dict[str, Any]:
     row["replicates"] = len(own)
     row |= {name: int(own[name].sum()) for name in _COUNTS}
     return row | {"parameters": candidate.parameter_count}
-
-
-def rests_on_held_out(table: pd.DataFrame) -> bool:
-    """Whether the order and the verdict of any weight set in a ranking do."""
-    return "held_out_loss" in table and bool((table["weights"] != STRUCTURE).any())

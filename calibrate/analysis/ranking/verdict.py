@@ -129,17 +129,10 @@ def what_would_settle(
             f"{units} would hardly help: it would take other measurements to separate them."
         )
     rival = open_gaps[0]
-    unseen = evidence.held_out_loss
-    if gaps[rival][0] > NEGLIGIBLE_GAP and unseen is not None and unseen[rival] <= unseen[first]:
-        return (
-            "The first fits closest, but a rival predicts what was held out as well. "
-            f"More {units} would show which to believe."
-        )
     if gaps[rival][0] > NEGLIGIBLE_GAP and evidence.allowance[first] > evidence.allowance[rival]:
-        step = f"More {units}" + ", or validation," * (unseen is None)
         return (
             "The first fits closest, but its extra parameters could explain that. "
-            f"{step} would show whether they are worth having."
+            f"More {units}, or validation, would show whether they are worth having."
         )
     by_search, by_sample = (
         np.quantile(np.abs(errors[:, rival] - errors[:, first]), CONFIDENCE)

@@ -95,7 +95,8 @@ def _check(run: Run, pool: Pool, progress: bool) -> None:
 
 
 def _regrowths(run: Run) -> int:
-    return NEW_SEEDS if run.study.model.stochastic else _SHAKEN_REGROWTHS
+    is_of_chance = run.study.model.stochastic or run.study.settings.search.seeds > 1
+    return NEW_SEEDS if is_of_chance else _SHAKEN_REGROWTHS
 
 
 def _balance(run: Run, pool: Pool, progress: bool) -> None:
