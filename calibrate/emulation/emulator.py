@@ -79,7 +79,12 @@ class Emulator:
         # As a share of the value, so that a tree far larger than its stand's counts no more.
         sizes = np.abs(aims.measured[numbers])
         shrunk = np.minimum(sizes / (np.abs(trees.values) + 1e-300), 1) ** (sizes > 0)
-        return np.where(numbers >= 0, aims.factor[numbers] * (emulated - trees.values) * shrunk, 0)
+        errors = np.where(
+            numbers >= 0, aims.factor[numbers] * (emulated - trees.values) * shrunk, 0
+        )
+        # Far from its wave a quadratic may give any number, which would outweigh all other trees.
+        worst = aims.loss_of_no_tree[trees.unit] ** 0.5 + 1e-300
+        return errors / np.maximum(np.linalg.norm(errors, axis=1) / worst, 1)[:, None]
 
     def _like(self, trees: Trees) -> Floats:
         """What it gives for the values of these trees, at the heights that they reached."""

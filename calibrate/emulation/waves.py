@@ -28,6 +28,7 @@ _SHAKE = 0.3  # of the walkers' spread, so that a wave also shows what lies besi
 # Narrower waves cannot mend an error that is the model's own chance.
 _MOST_EXTRA_WAVES, _MOST_EXTRA_WAVES_IF_POOR = 2, 4
 _MOST_BARREN_WAVES = 4
+_SETBACK = 1.5  # A wave whose usual tree fits so many times worse than the last one's went astray.
 _TWINNED_SHARE = 0.2  # of a wave's trees; they show which part of an error is chance
 
 # Grows a tree from each point, for the units in turn. It is given every unit's likely site, if any.
@@ -83,6 +84,7 @@ def run_waves(
         effort = effort._replace(least_gain=_OF_A_FOLD.least_gain)
     emulator: Emulator | None = None
     best: Floats | None = None
+    usual_loss, centred_on = math.inf, points
     for stage in itertools.count(first_stage):
         wave = None
         if emulator or known is None or not can_emulate(known) or barren:
@@ -97,7 +99,12 @@ def run_waves(
             points = spread_evenly(aims, random)
             continue
         error = _unseen_error(emulator, wave) if emulator and wave else math.inf
-        emulator = Emulator(aims, known, Region.of(points))
+        is_astray = bool(wave and np.median(wave.loss) > _SETBACK * usual_loss)
+        if is_astray:  # The emulator learns from it, and tries again from where it was.
+            points = centred_on
+        elif wave:
+            usual_loss = float(np.median(wave.loss))
+        emulator, centred_on = Emulator(aims, known, Region.of(points)), points
         before, best = best, best_point(emulator, points)
         loss = float(emulator.losses(best[None])[0])
         # An emulator that has run wild must not measure its error by its own huge loss.
@@ -107,7 +114,7 @@ def run_waves(
         extra = stage - barren - len(_TEMPERATURES) - effort.fewest_narrowings
         is_poor = error > aims.poor_error**2 * max(level, aims.least_loss)
         most_extra = _MOST_EXTRA_WAVES_IF_POOR if is_poor else _MOST_EXTRA_WAVES
-        is_good = error <= effort.good_error * level or extra >= most_extra
+        is_good = (error <= effort.good_error * level and not is_astray) or extra >= most_extra
         # Chance alone makes a rough emulator seem to gain, so each extra wave must gain more.
         has_converged = extra >= 0 and is_good and gain <= effort.least_gain * (1 + extra) ** 2
         if wave:

@@ -6,8 +6,7 @@ were. What that changes in them is taken back out of the targets, and their erro
 
 import math
 import warnings
-from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import PurePath
@@ -15,10 +14,12 @@ from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from calibrate.errors import InputError, blaming
 from calibrate.experiment.execution.evaluation import Request, plan_for
 from calibrate.experiment.execution.tasks import call_apart
+from calibrate.experiment.model_ages import at_model_ages
 from calibrate.experiment.study import Study
 from calibrate.loss.targets import FROM_WHORLS, Target, tree_values
 from calibrate.loss.weights import STRUCTURE
@@ -27,6 +28,7 @@ from calibrate.scan.cloud.patches import cover_cloud
 from calibrate.scan.pipeline import segment_points
 from calibrate.scan.scanner import ScanSettings, virtual_scan
 from calibrate.simulation.observing import observe
+from calibrate.tree.measurements import along_longest_paths
 from calibrate.tree.quantities import (
     CROWN_BASE,
     HEIGHT,
@@ -37,18 +39,20 @@ from calibrate.tree.quantities import (
     quantity_of,
     split_position,
 )
+from calibrate.tree.segments import Segments
 from calibrate.tree.table import Tree
-from calibrate.tree.whorls import find_whorls
 from calibrate.words import listed
 
-_STAND_INS, _TRIES = 4, 30  # Each stand-in is the best of so many trees.
-_PARTS_OF_CROWN = (2, 5, 10)  # Whorls down to each of these are changed alike, as are the rest.
+_STAND_INS, _TRIES = 6, 30  # Each stand-in is the best of so many trees.
+# Whorls down to each of these are changed alike, as are the rest. Needles hide the first few.
+_PARTS_OF_CROWN = (1, 2, 3, 4, 6, 10)
 _COARSE_STEP_DEG, _STEP_LIMITS_DEG, _SAME_SPACING = 0.2, (0.04, 1.0), 1.15
 _WIDEST_FACTOR = 2.5  # What a scan changes by more than this, it does not show.
 _UNSURE_SHARE = 0.5  # of a correction, since a stand-in is not the real tree
+# So much of the scatter between scans of unlike trees is due to their form, and stays in a mean.
+_OF_FORM_SHARE = 0.6
 _UNCHECKED_ERROR = 0.25  # as a share, where no stand-in shows what a scan does
 _NOTABLE_SHARE = 0.15
-_SLOW_YEARS = 3  # A count allows at most so many for a slow start; a wider gap is a miscount.
 _ONLY_WIDENED = (HEIGHT, CROWN_BASE)  # They place the rest, and a scan seldom misses them.
 
 _Part = tuple[str, str]  # a quantity, and a part of the crown
@@ -81,7 +85,7 @@ def like_with_like(
         scans = [*_scanned(stand_ins, spacing_m, noise_m, has_needles)]
     except InputError as error:
         why = str(error)
-    pairs = [(_values(tree), _values(seen)) for tree, seen in scans]
+    pairs = [(_values(t, along_longest_paths(t)), _values(seen, seen)) for t, seen in scans]
     biases = biases_of(pairs)
     kept = [_corrected(each, biases) if each in scanned else each for each in trees]
     if not pairs:
@@ -90,9 +94,8 @@ def like_with_like(
     used = {_part_of(name) for target in scanned for name in target.values}
     notes = [*_notes({part: biases[part] for part in sorted(used & biases.keys())}, len(pairs))]
     by_whorls = {PurePath(e.file).name for e in study.settings.targets if e.age == FROM_WHORLS}
-    counted = [(find_whorls(seen).age, find_whorls(tree).age) for tree, seen in scans]
-    ages = [(seen.years, true.years) for seen, true in counted if seen and true]
-    aged, on_ages = _at_model_ages(kept, by_whorls & scan_quality.keys(), ages)
+    counted = [each for each in kept if _file_of(each) in by_whorls & scan_quality.keys()]
+    aged, on_ages = at_model_ages(kept, counted, [tree for tree, _ in scans])
     return aged, notes + on_ages
 
 
@@ -100,59 +103,31 @@ def _file_of(target: Target) -> str:
     return target.label.partition(", tree ")[0]
 
 
-def _at_model_ages(
-    targets: Sequence[Target], files: Collection[str], ages: Sequence[tuple[int, int]]
-) -> tuple[list[Target], list[Note]]:
-    """The targets of those `files` have their ages from their whorls."""
-    counted = sorted({t.age for t in targets if t.age and ages and _file_of(t) in files})
-    moved = {shown: used for shown in counted if (used := model_age(shown, ages)) != shown}
-    if not moved:
-        return list(targets), []
-    sentence = (
-        "scans of the model's own trees do not show their true ages, since its seedlings start at "
-        "another pace than real ones, so a tree whose whorls show "
-        + listed(f"{shown} years is compared at {used}" for shown, used in moved.items())
-    )
-    aged = [
-        replace(t, age=moved[t.age]) if t.age in moved and _file_of(t) in files else t
-        for t in targets
-    ]
-    return aged, [Note("scans-aged", sentence)]
-
-
-def model_age(shown: int, ages: Sequence[tuple[int, int]]) -> int:
-    """The age at which a model's tree shows that one. `ages` has its scans' and its trees' own.
-
-    One tree's count is a year or so off by chance, so the nearest weighs only as much as all.
-    """
-    seen, true = np.transpose(ages)
-    excess = ((seen - true)[abs(seen - shown).argmin()] + (seen - true).mean()) / 2
-    return max(round(shown - float(np.clip(excess, -_SLOW_YEARS, _SLOW_YEARS))), 1)
-
-
 def biases_of(pairs: Sequence[_Pair]) -> dict[_Part, Bias]:
-    totals: dict[_Part, dict[int, np.ndarray]] = defaultdict(
-        lambda: defaultdict(lambda: np.zeros(2))
+    rows = pd.DataFrame(
+        [
+            (_part_of(name), name, number, true[name] + 1e-9, seen[name] + 1e-9)
+            for number, (true, seen) in enumerate(pairs)
+            for name in sorted(true.keys() & seen.keys())
+        ],
+        columns=["part", "name", "tree", "true", "seen"],
     )
-    by_position: dict[_Part, dict[str, np.ndarray]] = defaultdict(
-        lambda: defaultdict(lambda: np.zeros(2))
+    return {part: _bias_of(part[0], own) for part, own in rows.groupby("part")}
+
+
+def _bias_of(quantity: str, rows: pd.DataFrame) -> Bias:
+    factor = float(rows["true"].sum() / rows["seen"].sum())
+    trees, places = (rows.groupby(by)[["true", "seen"]].sum() for by in ("tree", "name"))
+    scatter = np.log(trees["true"] / trees["seen"]).std() if len(trees) > 1 else _UNCHECKED_ERROR
+    # One factor for several whorls leaves each of them off.
+    uneven = np.average((places["seen"] * factor / places["true"] - 1) ** 2, weights=places["true"])
+    is_kept = quantity in _ONLY_WIDENED
+    error = math.hypot(
+        scatter * (_OF_FORM_SHARE**2 + 1 / len(trees)) ** 0.5,
+        math.log(factor) * (1 if is_kept else _UNSURE_SHARE),
+        uneven**0.5,
     )
-    for number, (true, seen) in enumerate(pairs):
-        for name in sorted(true.keys() & seen.keys()):
-            totals[_part_of(name)][number] += true[name], seen[name]
-            by_position[_part_of(name)][name] += true[name], seen[name]
-    biases = {}
-    for part, by_tree in totals.items():
-        true, seen = np.transpose([*by_tree.values()]) + 1e-9
-        factor = float(true.sum() / seen.sum())
-        scatter = np.std(np.log(true / seen), ddof=1) if len(true) > 1 else _UNCHECKED_ERROR
-        unsure = math.log(factor) * (1 if part[0] in _ONLY_WIDENED else _UNSURE_SHARE)
-        # One factor for several whorls leaves each of them off.
-        each_true, each_seen = np.transpose([*by_position[part].values()]) + 1e-9
-        uneven = np.average((each_seen * factor / each_true - 1) ** 2, weights=each_true) ** 0.5
-        error = min(math.hypot(scatter / len(true) ** 0.5, unsure, uneven), 1.0)
-        biases[part] = Bias(1.0 if part[0] in _ONLY_WIDENED else factor, error)
-    return biases
+    return Bias(1.0 if is_kept else factor, min(error, 1.0))
 
 
 def _part_of(name: str) -> _Part:
@@ -192,7 +167,10 @@ def _notes(biases: Mapping[_Part, Bias], count: int) -> Iterator[Note]:
 
 
 def _stand_ins(study: Study) -> list[Tree]:
-    """For a few of the visits, the tree that fits best of some grown from random values."""
+    """For a few of the visits, the tree that fits best of some grown from random values.
+
+    The combinations take turns, since what a scan does to a crown depends on its form.
+    """
     weights, random = (
         study.weights[STRUCTURE] or {},
         np.random.default_rng(study.settings.search.seed),
@@ -204,9 +182,11 @@ def _stand_ins(study: Study) -> list[Tree]:
     )
     spaces = [*study.spaces.values()]
     trees: list[Tree] = []
-    for unit, visit in (visits[int(n * len(visits) / _STAND_INS)] for n in range(_STAND_INS)):
+    for number in range(_STAND_INS):
+        unit, visit = visits[number * len(visits) // _STAND_INS]
+        space = spaces[_turn(number, len(spaces))]
         own, found = replace(unit, visits=[visit._replace(keeps_tree=True)]), []
-        for space in (spaces[number % len(spaces)] for number in range(_TRIES)):
+        for _ in range(_TRIES):
             values = space.values_at(random.random(len(space.free))).tolist()
             parameters = study.model.complete(space.set_for(values, unit.name, len(trees)))
             (seen,) = observe(
@@ -216,6 +196,11 @@ def _stand_ins(study: Study) -> list[Tree]:
                 found.append((study.loss.score([seen], weights).loss, seen.tree))
         trees += [min(found, key=lambda each: each[0])[1]] if found else []
     return trees
+
+
+def _turn(number: int, count: int) -> int:
+    """All of a few combinations in turn, or some from all over a long list."""
+    return number * max(count // _STAND_INS, 1) % count
 
 
 def _scanned(
@@ -237,8 +222,9 @@ def _scanned(
         yield tree, seen
 
 
-def _values(tree: Tree) -> dict[str, float]:
+def _values(tree: Tree, followed: Segments) -> dict[str, float]:
+    """`followed` is the tree with the orders by which its branches are measured."""
     values = tree_values(tree) | {"branch_radius_m": measured_on(tree, "branch_radius_m")}
     for name in STRUCTURE_NAMES:
-        values |= {f"{name}[{at}]": value for at, value in measured_on(tree, name).items()}
+        values |= {f"{name}[{at}]": value for at, value in measured_on(followed, name).items()}
     return values

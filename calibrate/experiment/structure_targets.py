@@ -1,7 +1,7 @@
 """The crown's structure among the targets: from tables of whorls, and from trees of cylinders."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from statistics import fmean
@@ -25,6 +25,10 @@ from calibrate.words import listed
 
 _MOST_WHORLS = 30  # Those further down are old, worn and often miscounted.
 _UNSEEN_YEARS = 2  # The shoots of a stem's first years are lost in its foot.
+# A scan loses short twigs in the needles, so what it shows of these depends on how long they are.
+_UNSCANNED = ("side_shoot_m", "side_shoots")
+# This share of a crown's whorls still have all their branches, and so have those with first needles.
+_COUNTED_SHARE, _NEEDLED_WHORLS = 2 / 3, 4
 
 
 def with_structure(
@@ -35,6 +39,7 @@ def with_structure(
     trees, notes = _joined(targets, names)
     if study.settings.loss.has_structure:
         trees = [_with_own_structure(each, scan_quality.get(each.label, {})) for each in trees]
+        trees = _without_rare([*map(_without_fallen, trees)], names)
         if lacking := [t.label for t in trees if t.tree and not _has_whorls(t)]:
             sentence = f"no whorls were found in {listed(lacking)}, so none of theirs are compared"
             notes.append(Note("no-whorls", sentence))
@@ -81,12 +86,44 @@ def _with_own_structure(target: Target, quality: Mapping[str, Any]) -> Target:
     values = {name: value for name, value in target.values.items() if name not in kept}
     sound = values.keys() - spoiled
     has_crown = bool(sound & {"crown_radius_m", "branch_radius_m"})
-    for name in STRUCTURE_NAMES:
+    for name in (name for name in STRUCTURE_NAMES if not (quality and name in _UNSCANNED)):
         is_of_stem = name in ("shoot_m", "stem_diameter_cm")
         if {HEIGHT, QUANTITIES[name].rests_on} <= sound and (is_of_stem or has_crown):
             found = measured_on(target.tree, name)
             values |= {f"{name}[{at}]": found[at] for at in found if int(at) <= _MOST_WHORLS}
     return replace(target, values=values)
+
+
+def _without_fallen(target: Target) -> Target:
+    """A whole crown's lowest whorls may have lost branches, which a model still counts."""
+    counted = {name: split_position(name)[1] for name in _of(["branches"], target)}
+    whorls = {name: int(at) for name, at in counted.items() if at.isdecimal()}
+    lowest = max(whorls.values(), default=0)
+    is_whole = all(f"branch_length_m[{at}]" in target.values for at in range(1, lowest + 1))
+    if target.tree is None and not is_whole:
+        return target
+    last = max(_COUNTED_SHARE * lowest, _NEEDLED_WHORLS)
+    kept = {name: value for name, value in target.values.items() if whorls.get(name, 0) <= last}
+    return replace(target, values=kept)
+
+
+def _without_rare(targets: Sequence[Target], names: Collection[str]) -> list[Target]:
+    """A whorl that only a few of a stand's trees show is that of its odd ones, or a false one."""
+    shown = Counter((t.stand, t.age, n) for t in targets if t.tree for n in _of(names, t))
+    most: Counter[tuple[str, int | None, str]] = Counter()
+    for (stand, age, name), count in shown.items():
+        kind = stand, age, split_position(name)[0]
+        most[kind] = max(most[kind], count)
+
+    def is_rare(t: Target, name: str) -> bool:
+        return 0 < shown[t.stand, t.age, name] < most[t.stand, t.age, split_position(name)[0]] / 2
+
+    return [
+        replace(t, values={name: value for name, value in t.values.items() if not is_rare(t, name)})
+        if t.tree and t.stand
+        else t
+        for t in targets
+    ]
 
 
 def _joined(targets: Sequence[Target], names: Collection[str]) -> tuple[list[Target], list[Note]]:

@@ -152,7 +152,8 @@ class Study:
     def plan(self, units: Sequence[Unit]) -> Plan:
         """To grow the units as the study's settings say."""
         loss, seeds = self.settings.loss, self.settings.search.seeds
-        return Plan(units, self.site, (), seeds, loss.oldest_age, loss.specific_needle_area)
+        area, as_scanned = loss.specific_needle_area, bool(self.scan_quality)
+        return Plan(units, self.site, (), seeds, loss.oldest_age, area, as_scanned)
 
     def sets_for(
         self, rules: str, values: Sequence[float], seed: int, sites: Sequence[float] | None = None

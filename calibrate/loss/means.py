@@ -1,7 +1,7 @@
 """The means of sample trees, and how far each may lie from the mean of its whole stand."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import NamedTuple
@@ -103,17 +103,23 @@ def means_of(groups: Sequence[Sequence[Target]], *, pools_all: bool = False) -> 
         for rows in [every if pools_all else _alike(every)]
     }
     shares = shares_of_a_fact(groups, [[*own] for own in samples])
-    means = []
-    for group, own, size, facts in zip(groups, samples, sizes, shares, strict=True):
-        found = [_mean(name, own[name], size[name], pooled.get(_kind(name))) for name in own]
-        of_scans = {
-            name: error * size.get(name, 0) for name, error in scan_errors_of(group).items()
-        }
-        errors = [math.hypot(mean.error, of_scans.get(mean.name, 0.0)) for mean in found]
-        means.append(
-            [m._replace(error=e, share=facts[m.name]) for m, e in zip(found, errors, strict=True)]
-        )
-    return means
+    of_scans = [scan_errors_of(group) for group in groups]
+    scanned = Counter(name for errors in of_scans for name in errors)
+    return [
+        [
+            _widened(mean._replace(share=facts[name]), errors.get(name, 0.0), scanned[name])
+            for name, sample in own.items()
+            for mean in [_mean(name, sample, size[name], pooled.get(_kind(name)))]
+        ]
+        for own, size, facts, errors in zip(samples, sizes, shares, of_scans, strict=True)
+    ]
+
+
+def _widened(mean: Mean, scan_error: float, stands: int) -> Mean:
+    """So many stands share the scanner's error, so each counts for less (Kish 1965)."""
+    error = math.hypot(mean.error, scan_error * mean.size)
+    likeness = (scan_error * mean.size / error) ** 2
+    return mean._replace(error=error, share=mean.share / (1 + (stands - 1) * likeness))
 
 
 def scan_errors_of(trees: Sequence[Target]) -> dict[str, float]:

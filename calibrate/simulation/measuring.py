@@ -6,6 +6,7 @@ from typing import Any
 
 from calibrate.errors import NotGiven, raise_outside_cause
 from calibrate.models.protocol import Stage
+from calibrate.tree.measurements import along_longest_paths
 from calibrate.tree.quantities import (
     CROWN_BASE,
     HEIGHT,
@@ -16,6 +17,7 @@ from calibrate.tree.quantities import (
     quantity_of,
     split_position,
 )
+from calibrate.tree.segments import Segments
 from calibrate.tree.species import SCOTS_PINE
 from calibrate.tree.table import Tree
 
@@ -36,15 +38,21 @@ class MeasuredStage:
         specific_needle_area: float = SCOTS_PINE.specific_needle_area,
         dbh_spread: float = 0.0,
         dbh_ratio: float = 1.0,
+        as_scanned: bool = False,
     ) -> None:
         self._stage, self._specific_needle_area = stage, specific_needle_area
-        self._dbh_spread, self._dbh_ratio = dbh_spread, dbh_ratio
+        self._dbh_spread, self._dbh_ratio, self._as_scanned = dbh_spread, dbh_ratio, as_scanned
         self._known: dict[str, float] = {}
         self._on_tree: dict[str, Any] = {}
 
     @cached_property
     def tree(self) -> Tree | None:
         return self._stage.tree() if self._stage.tree else None
+
+    @cached_property
+    def _of_structure(self) -> Segments:
+        assert self.tree is not None
+        return along_longest_paths(self.tree) if self._as_scanned else self.tree
 
     def value(self, name: str) -> float:
         """The mean of its stand's trees. Heights and crowns vary too little with DBH to matter."""
@@ -75,7 +83,7 @@ class MeasuredStage:
         plain, position = split_position(name)
         is_on_tree = plain in QUANTITIES and QUANTITIES[plain].has_positions == bool(position)
         if plain not in self._on_tree and is_on_tree and self.tree is not None:
-            self._on_tree[plain] = measured_on(self.tree, plain)
+            self._on_tree[plain] = measured_on(self._of_structure if position else self.tree, plain)
         value = self._on_tree.get(plain)
         if name == NEEDLE_MASS:
             return value or self._own(NEEDLE_AREA) / self._specific_needle_area

@@ -128,7 +128,9 @@ def _grow(model: Model, parameters: ParameterSet, unit: Unit, plan: Plan) -> Ite
             age, due = stage.age, by_age.pop(stage.age, [])
             if due or by_height or is_followed:
                 ratio = unit.dbh_ratios[age] if age < len(unit.dbh_ratios) else 1.0
-                measured = MeasuredStage(stage, plan.specific_needle_area, unit.dbh_spread, ratio)
+                measured = MeasuredStage(
+                    stage, plan.specific_needle_area, unit.dbh_spread, ratio, plan.as_scanned
+                )
             if by_height:
                 height_m = measured.value(HEIGHT)
                 # This year is the nearest if the next, at the same pace, would be further off.

@@ -57,6 +57,7 @@ class Plan:
     seeds : so many trees are grown for each unit, from consecutive seeds and on one site
     oldest_age : a tree that is waited for to reach a height grows no older
     specific_needle_area : in m2/kg; it gives the needle mass of a model that has only an area
+    as_scanned : whether a branch is followed to its farthest tip, as in a scan, and not by its buds
     is_overgrown : says of a tree that is too short whether to try no better site for it
     """
 
@@ -66,6 +67,7 @@ class Plan:
     seeds: int = 1
     oldest_age: int = OLDEST_AGE
     specific_needle_area: float = SCOTS_PINE.specific_needle_area
+    as_scanned: bool = False
     is_overgrown: Callable[[Sequence["Observation"]], bool] | None = None
 
 

@@ -1,5 +1,7 @@
 """Measurements of a tree, the same for a scanned one and a simulated one."""
 
+from dataclasses import fields
+
 import numpy as np
 
 from calibrate.arrays import Floats, Integers
@@ -48,13 +50,16 @@ def crown_base_m(tree: Segments) -> float | None:
 
 def length_share(tree: Segments, *, by_longest_path: bool = False) -> Floats:
     """The share of all length in each of orders 1 to 6 (Sievänen et al. 2018, Eq. 12e)."""
-    order = (
-        _longest_path_orders(tree.parent, tree.order, tree.length_m)
-        if by_longest_path
-        else tree.order
-    )
+    order = (along_longest_paths(tree) if by_longest_path else tree).order
     by_order_m = np.bincount(order, tree.length_m, minlength=SHARED_ORDERS + 1)
     return by_order_m[1 : SHARED_ORDERS + 1] / (by_order_m.sum() or 1.0)
+
+
+def along_longest_paths(tree: Segments) -> Segments:
+    """The tree with the orders that a scan would give it, which cannot tell a tip from a side."""
+    columns = {field.name: getattr(tree, field.name) for field in fields(Segments)}
+    order = _longest_path_orders(tree.parent, tree.order, tree.length_m)
+    return Segments(**columns | {"order": order})
 
 
 @kernel

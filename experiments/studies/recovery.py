@@ -12,7 +12,8 @@ FOLDER, so the study can be stopped and resumed.
 import argparse
 import json
 import warnings
-from collections import Counter
+from collections.abc import Iterator
+from itertools import accumulate, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ SIZES = ("dbh_cm", "crown_base_m", "needle_mass_kg", "widest_crown_diameter_m")
 OF_WHORLS = ("shoot_m", "branches", "stem_diameter_cm")
 OF_BRANCHES = ("branch_length_m", "branch_diameter_cm", "branch_angle_deg")
 OF_BRANCHES += ("tip_shoot_m", "side_shoot_m", "side_shoots")
-MOST_SEGMENTS = 6000
+MOST_SEGMENTS, STEP_DEG = 6000, 0.08
 # What a young pine in a plantation is like. The last three are shares of its height.
 PINE = {
     "yearly growth": (0.2, 0.6),
@@ -43,15 +44,16 @@ PINE = {
     "crown width": (0.15, 0.6),
 }
 LEAST_EFFECT = 0.1  # A rule acts if some size of a tree changes by this share without it.
+REDRAWN_SHARE = 0.25  # of a truth's values, in each try for one that is more like a pine
 
 
-class Rejected(Exception):
-    """These values grow no plausible pine, or leave a rule idle."""
+class NotGrown(Exception):
+    """A tree died, or outgrew its limit."""
 
 
 class Stand(NamedTuple):
     age: int
-    density: int
+    density: float
     values: dict
 
     def grow(self, rules: str, seed: int) -> calibrate.Tree:
@@ -61,7 +63,7 @@ class Stand(NamedTuple):
         )
         grown = calibrate.simulate(own, years=self.age)
         if grown.status != "ok":
-            raise Rejected(f"a tree was {grown.status}")
+            raise NotGrown(grown.status)
         return grown.tree
 
 
@@ -71,47 +73,55 @@ def shape(tree: calibrate.Tree, age: int) -> np.ndarray:
     lengths = [(size["dbh_cm"] or 0) / 100, height - (size["crown_base_m"] or height)]
     lengths.append(size["widest_crown_diameter_m"])
     branches = calibrate.whorls(tree)["branches"][:3].mean()
-    return np.array([height / age, branches, *np.divide(lengths, height), size["needle_mass_kg"]])
+    amounts = size["needle_mass_kg"], size["segments"]
+    return np.array([height / age, branches, *np.divide(lengths, height), *amounts])
 
 
-def check(rules: str, stands: list[Stand]) -> None:
-    shapes = []
-    for stand in stands[::-1]:
-        shapes.append(shape(stand.grow(rules, 0), stand.age))
-        for (name, (low, high)), value in zip(PINE.items(), shapes[-1], strict=False):
-            if not low <= value <= high:
-                raise Rejected(f"its {name} was unlike a pine's")
+def faults(rules: str, stands: list[Stand]) -> Iterator[float]:
+    """By what shares the trees are unlike pines, and then their added rules too idle."""
+    low, high = np.transpose([*PINE.values()])
+    shapes = np.array([shape(stand.grow(rules, 0), stand.age) for stand in stands])
+    sizes = shapes[:, : len(PINE)]
+    yield (np.maximum(1 - sizes / low, sizes / high - 1).clip(0)).sum()
     for simpler in MODEL.simpler(rules):
-        without = [shape(stand.grow(simpler, 0), stand.age) for stand in stands[::-1]]
-        if abs(np.mean(np.divide(without, shapes) - 1, axis=0)).max() < LEAST_EFFECT:
-            raise Rejected("a rule hardly acted")
-    for stand in stands:
-        for seed in range(1, 3 * TREES):
+        without = [shape(stand.grow(simpler, 0), stand.age) for stand in stands]
+        effect = abs(np.mean(np.divide(without, shapes) - 1, axis=0)).max()
+        yield max(1 - effect / LEAST_EFFECT, 0)
+
+
+def unfitness(rules: str, stands: list[Stand], most: float) -> float:
+    """The sum of their faults, as far as it is below `most`. All their sample trees must live."""
+    try:
+        for total in accumulate(faults(rules, stands)):
+            if total > most:
+                break
+        for stand, seed in product(stands, range(2 * TREES)) if total == 0 else ():
             stand.grow(rules, seed)
+    except NotGrown:
+        return np.inf
+    return total
 
 
-def true_stands(rules: str, seed: int, rejections: Counter) -> list[Stand]:
-    """Values are drawn evenly within the bounds until all the stands are of pines."""
+def true_stands(rules: str, seed: int) -> list[Stand]:
+    """Values are drawn evenly within their bounds, and a few at a time anew until all is well."""
     random = np.random.default_rng([seed, *rules.encode()])
     bounds = {each.name: each.bounds for each in MODEL.parameters}
-    while True:
-        values = {name: random.uniform(*bounds[name]) for name in MODEL.fitted(rules)}
-        values |= {"forest_extinction": random.uniform(*EXTINCTIONS)}
-        values |= {"length_randomness": RANDOMNESS, "segment_limit": MOST_SEGMENTS}
+    bounds = {name: bounds[name] for name in MODEL.fitted(rules)}
+    bounds |= {"forest_extinction": EXTINCTIONS} | dict.fromkeys(AGES, SITES)
+    densities = np.exp(random.uniform(*np.log(DENSITIES), len(AGES))).round().tolist()
+    fixed = {"length_randomness": RANDOMNESS, "segment_limit": MOST_SEGMENTS}
+    kept, least = {}, np.inf
+    while least > 0:
+        drawn = {name: random.uniform(*ends) for name, ends in bounds.items()}
+        drawn |= {name: value for name, value in kept.items() if random.random() > REDRAWN_SHARE}
+        values = {name: value for name, value in drawn.items() if name not in AGES} | fixed
         stands = [
-            Stand(
-                age,
-                round(np.exp(random.uniform(*np.log(DENSITIES)))),
-                values | {"light_use_efficiency": random.uniform(*SITES)},
-            )
-            for age in AGES
+            Stand(age, density, values | {"light_use_efficiency": drawn[age]})
+            for age, density in zip(AGES, densities, strict=True)
         ]
-        try:
-            check(rules, stands)
-        except Rejected as reason:
-            rejections[str(reason)] += 1
-        else:
-            return stands
+        if (found := unfitness(rules, stands, least)) < least:
+            kept, least = drawn, found
+    return stands
 
 
 def noisy(table: pd.DataFrame, names: tuple, random: np.random.Generator) -> pd.DataFrame:
@@ -150,7 +160,7 @@ def scans(folder: Path, rules: str, stands: list[Stand]) -> list[dict]:
         for seed in range(TREES):
             path = folder / f"simulated-{stand.age}-{seed}.laz"
             if not path.exists():
-                calibrate.scan_tree(stand.grow(rules, seed), out=path, seed=seed)
+                calibrate.scan_tree(stand.grow(rules, seed), out=path, step_deg=STEP_DEG, seed=seed)
             place = {"stand": str(stand.age), "density_per_ha": stand.density}
             targets.append({"file": path.name, "age": "from-whorls", **place})
     return targets
@@ -198,10 +208,12 @@ def advice(folder: Path, truth: str, stands: list[Stand], jobs) -> list[dict]:
     if not cases[0]["named_alone"]:
         again = saved(sizes(more), folder / "simulated-more-means.csv")
         cases.append(fit(folder, "more means", truth, means + again, jobs, "errors"))
-        if (asked := given and given.get("advice")) and asked["whorls"]:
-            rows = more[more["whorl"].isin(asked["whorls"])]
-            rows = rows[["stand", "age", "tree", "whorl", asked["quantity"]]]
-            advised = saved(rows, folder / "simulated-advised.csv")
+        if asked := given and given.get("advice"):
+            rows = more[["stand", "age", "tree", "whorl"]].copy()
+            for name, whorls in [(asked["quantity"], asked["whorls"]), *asked["also"]]:
+                if name in more:
+                    rows[name] = more[name].where(more["whorl"].isin(whorls or more["whorl"]))
+            advised = saved(rows.dropna(thresh=5), folder / "simulated-advised.csv")
             cases.append(fit(folder, "as advised", truth, means + advised, jobs))
     return cases
 
@@ -213,13 +225,15 @@ def main() -> None:
     parser.add_argument("--truths", nargs="+", default=MODEL.combinations())
     parser.add_argument("--jobs", type=int)
     parser.add_argument("--seed", type=int, default=1, help="of the true values and the stands")
-    arguments, rejections, rows = parser.parse_args(), Counter(), []
+    arguments, rows = parser.parse_args(), []
     cases = [(part, truth) for part in arguments.parts for truth in arguments.truths]
     cases = [case for case in cases if case[0] != "outsider"]
     for part, truth in cases + [("outsider", "light")] * ("outsider" in arguments.parts):
         folder = arguments.folder / f"seed-{arguments.seed}" / truth
         folder.mkdir(parents=True, exist_ok=True)
-        stands = true_stands(truth, arguments.seed, rejections)
+        if not (kept := folder / "truth.json").exists():
+            kept.write_text(json.dumps(true_stands(truth, arguments.seed)))
+        stands = [Stand(*each) for each in json.loads(kept.read_text())]
         if part == "advice":
             found = advice(folder, truth, stands, arguments.jobs)
         elif part == "scans":
@@ -232,7 +246,6 @@ def main() -> None:
     table = pd.DataFrame(rows)
     print("Simulated stands", table.to_string(index=False), sep="\n")
     print(table.assign(cases=True).groupby("case").sum(numeric_only=True).drop(columns="loss"))
-    print("Rejected draws:", dict(rejections))
 
 
 if __name__ == "__main__":

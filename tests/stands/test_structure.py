@@ -1,5 +1,6 @@
 """Whorls and branches as targets. All trees here are simulated."""
 
+import json
 import math
 from dataclasses import replace
 
@@ -13,12 +14,17 @@ from calibrate import InputError
 from calibrate.analysis.fit.crown import worst_misfit
 from calibrate.analysis.ranking import settling
 from calibrate.analysis.ranking.baskets import basket_sentences, basket_table
+from calibrate.experiment.model_ages import at_model_ages, model_age
 from calibrate.experiment.planning import plan_study, with_targets
-from calibrate.experiment.scanner_bias import _at_model_ages, biases_of, model_age
+from calibrate.experiment.scanner_bias import biases_of
+from calibrate.experiment.structure_targets import _without_rare
 from calibrate.loss.likeness import likeness_of
+from calibrate.loss.means import means_of
 from calibrate.loss.targets import Target
+from calibrate.models.protocol import Stage
 from calibrate.models.registry import find_model
 from calibrate.models.sets import load_set, with_values
+from calibrate.simulation.measuring import MeasuredStage
 from calibrate.tree.quantities import measured_on
 
 pytestmark = pytest.mark.filterwarnings("ignore::calibrate.InputWarning")
@@ -214,6 +220,16 @@ def test_advice_names_the_gap_that_the_draws_cannot_close_and_the_trees_that_sho
     assert settling.best_advice(asked[:1], {r: d[:, :1] for r, d in drawn.items()}).trees is None
 
 
+def test_advice_adds_other_quantities_that_part_the_rival_which_is_left():
+    names = ("tip_shoot_m", "tip_shoot_m", "branch_length_m", "side_shoot_m", "shoot_m")
+    asked = [settling.Measurement(name, (n + 1, n + 2)) for n, name in enumerate(names)]
+    sizes = {"ebh": [1] * 5, "vigor": [2, 1.9, 1.8, 1, 1.01], "lignum": [1.6, 1.5, 1, 1.5, 1.01]}
+    advice = settling.best_advice(asked, {r: np.tile(v, (4, 1)) * 1.0 for r, v in sizes.items()})
+    assert (advice.quantity, advice.also) == ("tip_shoot_m", [asked[3], asked[2]])
+    stored = settling.Advice(**json.loads(json.dumps(advice._asdict())))
+    assert "columns tip_shoot_m, side_shoot_m and branch_length_m" in stored.sentence(True)
+
+
 @pytest.mark.slow
 def test_branches_name_the_rule_that_grew_them_and_the_report_draws_the_crown(tmp_path):
     sheets = []
@@ -240,28 +256,70 @@ def test_branches_name_the_rule_that_grew_them_and_the_report_draws_the_crown(tm
 
 
 def test_a_scans_bias_is_the_ratio_of_true_to_seen_for_each_part_of_the_crown():
-    true = {"branch_length_m[1]": 1.0, "branch_length_m[2]": 3.0, "branch_length_m[7]": 2.0}
+    true = {"branch_length_m[5]": 1.0, "branch_length_m[6]": 3.0, "branch_length_m[7]": 2.0}
     pairs = [
         (true, {name: v / (2 if "7" in name else k) for name, v in true.items()})
         for k in (1.1, 1.3)
     ]
-    top, low = (biases_of(pairs)["branch_length_m", p] for p in "02")
+    top, low = (biases_of(pairs)["branch_length_m", p] for p in "45")
     assert top.factor == pytest.approx(2 / (1 / 1.1 + 1 / 1.3))
     assert low == pytest.approx((2, math.log(2) / 2))
 
 
 def test_whorls_that_a_scan_changes_unequally_get_the_wider_error():
-    true = {"branch_length_m[3]": 1.0, "branch_length_m[4]": 1.0}
-    pairs = [(true, {"branch_length_m[3]": 0.8, "branch_length_m[4]": 1.2})] * 2
-    assert biases_of(pairs)["branch_length_m", "1"] == pytest.approx((1, 0.2))
+    true = {"branch_length_m[5]": 1.0, "branch_length_m[6]": 1.0}
+    pairs = [(true, {"branch_length_m[5]": 0.8, "branch_length_m[6]": 1.2})] * 2
+    assert biases_of(pairs)["branch_length_m", "4"] == pytest.approx((1, 0.2))
 
 
-def test_an_age_by_whorls_is_corrected_by_what_scans_of_the_models_trees_show():
-    ages = [(12, 10), (13, 11), (15, 14), (17, 18)]
-    assert [model_age(shown, ages) for shown in (12, 15, 17, 1)] == [10, 14, 17, 1]
-    targets = [Target(label=label, age=12, values={}) for label in ("a.laz, tree 2", "b.laz")]
-    aged, (note,) = _at_model_ages(targets, {"a.laz"}, ages)
-    assert [each.age for each in aged] == [10, 12] and note.code == "scans-aged"
+def test_more_stand_ins_do_not_average_away_what_depends_on_a_crowns_form():
+    pairs = [({"tip_shoot_m[2]": 1.0}, {"tip_shoot_m[2]": k}) for k in (0.8, 1.2) * 200]
+    assert biases_of(pairs)["tip_shoot_m", "1"].error > 0.1
+
+
+def test_stands_that_share_a_scanners_error_count_as_one_where_that_is_all_their_error():
+    def shares(error):
+        tree = Target(label="", age=9, values={"dbh_cm": 8.0}, scan_errors={"dbh_cm": error})
+        return [mean.share for (mean,) in means_of([[tree, tree]] * 4)]
+
+    assert shares(0.0) == [1] * 4 and shares(10.0) == pytest.approx([1 / 4] * 4, rel=1e-3)
+
+
+def test_the_years_below_the_lowest_whorl_are_read_from_the_models_own_trees():
+    curve = np.cumsum([0.3, 0.1, 0.2, 0.3, 0.4, 0.5, 0.5, 0.5, 0.5, 0.5])
+    assert [model_age(curve[lost:], [curve]) for lost in (0, 3, 6)] == pytest.approx([10] * 3)
+    assert model_age(curve[4] + 0.25 * np.arange(6), [curve]) > 6 + 4  # A slower tree is older.
+    assert model_age(curve + 9, [curve, np.zeros(0)]) is None
+
+
+def test_a_stand_is_compared_at_one_age_and_only_if_that_came_from_its_whorls(pine):
+    years = calibrate.measure(pine)["whorl_age"]
+    targets = [
+        Target(label=label, stand=label[0], age=years + more, values={}, tree=pine)
+        for label, more in [("a1", 2), ("a2", 2), ("b", 2), ("c", 9)]
+    ]
+    aged, (note,) = at_model_ages(targets, [*targets[:2], targets[3]], [pine])
+    assert [each.age - years for each in aged] == [0, 0, 2, 6] and note.code == "scans-aged"
+
+
+def test_beside_a_scan_a_branch_is_followed_to_its_farthest_tip():
+    values = {"second_order_factor": 0.5, "third_order_factor": 0.9}
+    own = calibrate.ParameterSet(model="lignum", rules="lignum", values=values)
+    stage = Stage(age=6, tree=lambda: calibrate.simulate(own, years=6).tree)
+    by_buds, by_eye = (MeasuredStage(stage, as_scanned=flag) for flag in (False, True))
+    assert by_buds.value("side_shoot_m[2]") > 1.5 * by_buds.value("tip_shoot_m[2]")
+    assert by_eye.value("tip_shoot_m[2]") >= by_buds.value("side_shoot_m[2]")
+    assert by_eye.value("shoot_m[2]") == by_buds.value("shoot_m[2]")
+
+
+def test_a_whorl_that_few_of_a_stands_trees_show_is_left_out(pine):
+    usual = {"shoot_m[1]": 0.3, "shoot_m[2]": 0.3}
+    trees = [
+        Target(label="", stand="a", age=9, tree=pine, values=usual | own)
+        for own in ({"shoot_m[3]": 0.1, "branches[1]": 4}, {}, {})
+    ]
+    kept = _without_rare(trees, ["shoot_m", "branches"])
+    assert [each.values for each in kept] == [usual | {"branches[1]": 4}, usual, usual]
 
 
 @pytest.mark.slow

@@ -102,15 +102,17 @@ class Evidence:
         shares = np.bincount(units, best**2) / (self.loss[0] + self.exact_loss)
         shared = -np.log1p(-np.minimum(shares, _LARGEST_SHARE))
         on_gaps = np.array([np.bincount(units, 2 * (own - best) * best) for own in self.residuals])
+        # With many facts each, the units' shares are near to normal. What they have in common is
+        # then part of the gap, and not of its error.
+        normality = max(1 - _ALIKE_MISSES / self.facts_per_unit, 0)
+        on_gaps -= normality * on_gaps.mean(axis=1, keepdims=True)
         shifts = (shared - shared.mean() + on_gaps / means[:, None]) / (1 - 1 / count) ** 0.5
         normal = random.multivariate_normal(
             np.zeros(len(shifts)), shifts @ shifts.T, _DRAWS, check_valid="ignore", method="eigh"
         )
         normal /= (1 - min(self.spent_share, _MOST_SPENT_SHARE)) ** 0.5
         # A few units hold most of any sum of squares, so each counts as half a degree of freedom.
-        # With many facts each, their shares are near to normal, and each counts nearly in full.
-        of_many = (count - 1) * (1 - _ALIKE_MISSES / self.facts_per_unit)
-        return normal * _student(random, max((count + 1) // 2, of_many))
+        return normal * _student(random, max((count + 1) // 2, (count - 1) * normality))
 
     @cached_property
     def search_gaps(self) -> Floats:

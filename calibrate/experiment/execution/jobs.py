@@ -23,7 +23,7 @@ from calibrate.experiment.run_folder.attempts import (
 )
 from calibrate.experiment.run_folder.replay import Restart
 from calibrate.experiment.run_folder.run import Run
-from calibrate.experiment.run_folder.store import Key
+from calibrate.experiment.run_folder.store import Evaluation, Key
 from calibrate.experiment.space import Space
 from calibrate.search import find_search, usual_length
 from calibrate.search.interface import Problem
@@ -109,7 +109,10 @@ def check_job(run: Run, best: Best, number: int) -> Job:
         is_held_out=bool(fold),
     )
     if fold and number and is_shaken(run, best.search):  # The first check has found the sites.
-        request = request._replace(likely_sites=_sites_found(run, check_key(best, 0)))
+        first = run.store.evaluations(check_key(best, 0))
+        request = request._replace(likely_sites=_sites_found(run, first))
+    elif not fold and best.search.waves and run.study.settings.search.seeds > 1:  # So has the fit.
+        request = request._replace(likely_sites=_sites_found(run, [best.evaluation]))
     return Job(
         key=check_key(best, number),
         search=lambda evaluate: evaluate.residuals(point),
@@ -118,8 +121,8 @@ def check_job(run: Run, best: Best, number: int) -> Job:
     )
 
 
-def _sites_found(run: Run, key: Key) -> dict[str, float]:
-    found = (each.score.sites for each in run.store.evaluations(key))
+def _sites_found(run: Run, evaluations: Sequence[Evaluation]) -> dict[str, float]:
+    found = (each.score.sites for each in evaluations)
     return {
         name: site
         for sites in found
