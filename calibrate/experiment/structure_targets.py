@@ -27,7 +27,7 @@ _MOST_WHORLS = 30  # Those further down are old, worn and often miscounted.
 _UNSEEN_YEARS = 2  # The shoots of a stem's first years are lost in its foot.
 # A scan loses short twigs in the needles, so what it shows of these depends on how long they are.
 _UNSCANNED = ("side_shoot_m", "side_shoots")
-# This share of a crown's whorls still have all their branches, and so have those with first needles.
+# This share of a crown's whorls have lost no branch, and nor have those whose oldest needles live.
 _COUNTED_SHARE, _NEEDLED_WHORLS = 2 / 3, 4
 
 

@@ -14,7 +14,7 @@ from calibrate import InputError
 from calibrate.analysis.fit.crown import worst_misfit
 from calibrate.analysis.ranking import settling
 from calibrate.analysis.ranking.baskets import basket_sentences, basket_table
-from calibrate.experiment.model_ages import at_model_ages, model_age
+from calibrate.experiment.model_ages import Curve, _at_whole_age, at_model_ages, hidden_years
 from calibrate.experiment.planning import plan_study, with_targets
 from calibrate.experiment.scanner_bias import biases_of
 from calibrate.experiment.structure_targets import _without_rare
@@ -287,9 +287,11 @@ def test_stands_that_share_a_scanners_error_count_as_one_where_that_is_all_their
 
 def test_the_years_below_the_lowest_whorl_are_read_from_the_models_own_trees():
     curve = np.cumsum([0.3, 0.1, 0.2, 0.3, 0.4, 0.5, 0.5, 0.5, 0.5, 0.5])
-    assert [model_age(curve[lost:], [curve]) for lost in (0, 3, 6)] == pytest.approx([10] * 3)
-    assert model_age(curve[4] + 0.25 * np.arange(6), [curve]) > 6 + 4  # A slower tree is older.
-    assert model_age(curve + 9, [curve, np.zeros(0)]) is None
+    known = [Curve(curve)]
+    assert [hidden_years(curve[lost:], known) for lost in (0, 3, 6)] == pytest.approx([0, 3, 6])
+    assert hidden_years(curve[6:], [Curve(curve[2:], 2)]) == pytest.approx(6)
+    assert hidden_years(curve[4] + 0.25 * np.arange(6), known) > 4  # A slower tree is older.
+    assert hidden_years(curve + 9, [*known, Curve(np.zeros(0))]) is None
 
 
 def test_a_stand_is_compared_at_one_age_and_only_if_that_came_from_its_whorls(pine):
@@ -300,6 +302,13 @@ def test_a_stand_is_compared_at_one_age_and_only_if_that_came_from_its_whorls(pi
     ]
     aged, (note,) = at_model_ages(targets, [*targets[:2], targets[3]], [pine])
     assert [each.age - years for each in aged] == [0, 0, 2, 6] and note.code == "scans-aged"
+
+
+def test_a_tree_between_two_ages_is_lifted_by_the_part_of_a_shoot():
+    values = {"height_m": 6.0, "crown_base_m": 2.0, "dbh_cm": 7.0}
+    moved = _at_whole_age(Target(label="", age=14, values=values), np.arange(2, 6, 0.5), 12.6)
+    assert moved.age == 13
+    assert moved.values == pytest.approx({"height_m": 6.2, "crown_base_m": 2.2, "dbh_cm": 7.0})
 
 
 def test_beside_a_scan_a_branch_is_followed_to_its_farthest_tip():

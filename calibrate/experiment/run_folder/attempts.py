@@ -112,14 +112,15 @@ def waves_of(run: Run, attempt: Attempt) -> Waves | None:
 
     A fold's waves begin from those of a simpler combination in the same fold. Those of all the
     targets begin from the folds', which the folds could not do in turn without seeing too much.
+    A crown's structure holds a simpler fit so tightly that waves which begin there stay there.
     """
     study, simpler = run.study, simpler_of(run.study, attempt.rules)
     if study.folds and not attempt.fold:
         earlier = [attempt._replace(fold=fold) for fold in sorted(study.folds)]
+    elif simpler and is_emulated(study, simpler) and not study.settings.loss.has_structure:
+        earlier = [attempt._replace(rules=simpler)]
     else:
-        earlier = (
-            [attempt._replace(rules=simpler)] if simpler and is_emulated(study, simpler) else []
-        )
+        earlier = []
     sources = [waves for each in earlier if (waves := finished_waves(run, each))]
     if len(sources) < len(earlier):
         return None
