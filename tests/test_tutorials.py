@@ -3,6 +3,8 @@
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -40,6 +42,11 @@ def follow(tmp_path, monkeypatch):
                 if program == "cd":
                     monkeypatch.chdir(*words)
                     continue
+                if program == "python":  # It makes scans and their experiment.
+                    subprocess.run([sys.executable, *words, "--trees", "1"], check=True)
+                    with Path(words[-1], "crowns.toml").open("a", encoding="utf-8") as experiment:
+                        experiment.write("[search]\nevaluations = 8\nreplicates = 1\nseeds = 1\n")
+                    continue
                 assert program == "calibrate"
                 result = CliRunner().invoke(
                     app, [*words, *QUICKER.get(words[0], [])], catch_exceptions=False
@@ -74,5 +81,5 @@ def test_a_spreadsheet_is_understood_as_printed(follow, shared_data):
 def test_from_a_scan_to_a_report(follow, shared_data):
     shutil.copy(shared_data / "clouds" / "treels_pine.laz", "pine.laz")
     printed = " ".join(follow((DOCS / "tutorial-scan.md").read_text(encoding="utf-8")).split())
-    assert "There are doubts about pine.laz" in printed
-    assert Path("trees/pine.png").exists() and Path("runs/scan/report.html").exists()
+    assert "the scans are corrected for what scanning did" in printed
+    assert Path("trees/pine.png").exists() and Path("runs/crowns/figures/crown.png").exists()

@@ -156,7 +156,8 @@ def gather_results(runs: Sequence[Run]) -> Results:
                 lengths = held_out[held_out["measurement"] == validation.CROWN_LENGTH]
                 means = pd.concat([means, lengths[means.columns]], ignore_index=True)
                 means = means.merge(held_out[[*keys, "regression"]], how="left", on=keys)
-            tables["means"].append(_labelled(means.drop(columns=["size", "usual_error"]), winner))
+            shown = means.drop(columns=["size", "usual_error", "scan_error"])
+            tables["means"].append(_labelled(shown, winner))
         on_rules = [*basket_sentences(by_basket, fits=fits)]
         # With one basket, the ranking has said it all.
         on_rules *= by_basket["basket"].nunique() > 1 or not by_basket["among_best"].all()

@@ -38,6 +38,7 @@ class Mean(NamedTuple):
     size: float  # what its errors are a share of
     is_assumed: bool  # for want of any spread, or of its sample's size, the error is a guess
     share: float = 1.0  # of a fact, which it has in common with the other whorls
+    scan_error: float = 0.0  # the part of its error that all scanned stands have in common
 
     def standard_miss(self, simulated: float) -> float:
         """A simulated value's miss, in standard errors.
@@ -115,11 +116,12 @@ def means_of(groups: Sequence[Sequence[Target]], *, pools_all: bool = False) -> 
     ]
 
 
-def _widened(mean: Mean, scan_error: float, stands: int) -> Mean:
+def _widened(mean: Mean, scan_share: float, stands: int) -> Mean:
     """So many stands share the scanner's error, so each counts for less (Kish 1965)."""
-    error = math.hypot(mean.error, scan_error * mean.size)
-    likeness = (scan_error * mean.size / error) ** 2
-    return mean._replace(error=error, share=mean.share / (1 + (stands - 1) * likeness))
+    shared = scan_share * mean.size
+    error = math.hypot(mean.error, shared)
+    share = mean.share / (1 + (stands - 1) * (shared / error) ** 2)
+    return mean._replace(error=error, share=share, scan_error=shared)
 
 
 def scan_errors_of(trees: Sequence[Target]) -> dict[str, float]:

@@ -187,7 +187,7 @@ class Loss:
         means = {(cell.targets[0], cell.name): cell.mean for cell in self.cells}
         for row, (owner, name) in enumerate(zip(layout.owner.tolist(), layout.names, strict=True)):
             if ERRORS in weights and (mean := means.get((owner, name))):
-                shares[row] = self._targets[owner].scan_errors.get(name, 0) * mean.size / mean.error
+                shares[row] = mean.scan_error / mean.error
         sizes = shares * np.sqrt(self.facts(weights) / self.measurement_count(weights) / 2)
         groups = (np.unique(layout.names, return_inverse=True)[1], layout.term)
         rows = [sizes * (own == group) for own in groups for group in np.unique(own[sizes > 0])]

@@ -199,9 +199,11 @@ def test_each_basket_gets_its_own_verdict():
 
 def test_the_worst_misfit_is_named_with_its_whorls():
     means = pd.DataFrame({"position": list("123456"), "fitted": [1, 1, 1, 0.6, 0.6, 1.1]})
-    means = means.assign(measurement="branch_length_m", measured=1.0, usual_error=0.1)
+    means = means.assign(measurement="branch_length_m", measured=1.0, usual_error=0.1, scan_error=0)
     assert "branch length in whorls 4 to 5 from the top: 0.6 m in the model" in worst_misfit(means)
     assert not worst_misfit(means.assign(usual_error=0.3))
+    of_many_stands = pd.concat([means.assign(usual_error=0.3)] * 9)
+    assert worst_misfit(of_many_stands) and not worst_misfit(of_many_stands.assign(scan_error=0.29))
 
 
 def test_advice_names_the_gap_that_the_draws_cannot_close_and_the_trees_that_show_it():

@@ -29,7 +29,8 @@ def mean_table(study: Study, fitted: Floats, held_out: Floats | None = None) -> 
     """A row for each measured mean, with the simulated value beside it.
 
     `size` is what a miss is a share of, and `usual_error` is the standard error, if need be an
-    assumed one. `sampling_error` is that only where the sample shows it.
+    assumed one. `sampling_error` is that only where the sample shows it. `scan_error` is the part
+    of either that more stands would not average away.
     """
     rows = [
         {
@@ -43,14 +44,14 @@ def mean_table(study: Study, fitted: Floats, held_out: Floats | None = None) -> 
             "held_out": np.nan if held_out is None else held_out[number],
             "size": mean.size,
             "usual_error": mean.error,
+            "scan_error": mean.scan_error,
             "position": split_position(cell.name)[1],
         }
         for number, cell in enumerate(study.loss.cells)
         if (mean := cell.mean)
     ]
-    return pd.DataFrame(
-        rows, columns=[*MEAN_COLUMNS, "fitted", "held_out", "size", "usual_error", "position"]
-    )
+    others = ["fitted", "held_out", "size", "usual_error", "scan_error", "position"]
+    return pd.DataFrame(rows, columns=[*MEAN_COLUMNS, *others])
 
 
 def root_mean_square(values: Floats | pd.Series | Sequence[float]) -> float:

@@ -17,10 +17,11 @@ def of_structure(means: pd.DataFrame) -> pd.Series:
 def profile_table(means: pd.DataFrame, columns: tuple[str, ...] = ("fitted",)) -> pd.DataFrame:
     """From a `mean_table`: each measurement and position, as a mean over its stands."""
     rows = means[of_structure(means)].dropna(subset=columns[0])
-    rows = rows.assign(variance=rows["usual_error"] ** 2, stands=1)
+    rows = rows.assign(variance=rows["usual_error"] ** 2 - rows["scan_error"] ** 2, stands=1)
     groups = rows.groupby(["measurement", "position"], sort=False)
     table = groups[["measured", *columns]].mean().assign(stands=groups["stands"].sum())
-    table.insert(1, "sampling_error", np.sqrt(groups["variance"].sum()) / table["stands"])
+    of_sample = np.sqrt(groups["variance"].sum()) / table["stands"]
+    table.insert(1, "sampling_error", np.hypot(of_sample, groups["scan_error"].mean()))
     table = table.reset_index()
     order = np.lexsort((along(table), table["measurement"].map(STRUCTURE_NAMES.index)))
     return table.iloc[order].reset_index(drop=True)
