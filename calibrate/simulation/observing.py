@@ -84,10 +84,13 @@ def _on_its_site(
         )
 
     grown: dict[float, list[list[Observation]]] = {}
-    if (best := unit.likely_site) is None:  # One tree finds the way for the others.
-        best = solve(site, first_guess(site, unit.heights_m, sapling), partial(trial, 1))
-    if unit.likely_site is not None or len(trees) > 1:
+    if (best := unit.likely_site) is not None:
         best = solve(site, best, partial(trial, len(trees)))
+    else:  # One tree finds the way for the others, whose mean is smoother and can come nearer.
+        best = solve(site, first_guess(site, unit.heights_m, sapling), partial(trial, 1))
+        if len(trees) > 1:
+            nearer = replace(site, tolerance=site.tolerance / len(trees) ** 0.5)
+            best = solve(nearer, best, partial(trial, len(trees)))
     off = _off_height(unit, _mean_heights_m(grow(best, len(trees))))
     return (each._replace(site=best, note=each.note or off) for each in visited(best))
 
