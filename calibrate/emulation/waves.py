@@ -27,6 +27,7 @@ _STEPS = 100
 _SHAKE = 0.3  # of the walkers' spread, so that a wave also shows what lies beside a ridge
 # Narrower waves cannot mend an error that is the model's own chance.
 _MOST_EXTRA_WAVES, _MOST_EXTRA_WAVES_IF_POOR = 2, 4
+_MORE_IF_TWINNED = 4  # Twins have taken chance out of the error, so what is left may still mend.
 _MOST_BARREN_WAVES = 4
 _SETBACK = 1.5  # A wave whose usual tree fits so many times worse than the last one's went astray.
 _TWINNED_SHARE = 0.2  # of a wave's trees; they show which part of an error is chance
@@ -113,7 +114,8 @@ def run_waves(
         gain = math.inf if before is None else (emulator.losses(before[None])[0] - loss) / level
         extra = stage - barren - len(_TEMPERATURES) - effort.fewest_narrowings
         is_poor = error > aims.poor_error**2 * max(level, aims.least_loss)
-        most_extra = _MOST_EXTRA_WAVES_IF_POOR if is_poor else _MOST_EXTRA_WAVES
+        if_poor = _MOST_EXTRA_WAVES_IF_POOR + _MORE_IF_TWINNED * (aims.trees_averaged > 1)
+        most_extra = if_poor if is_poor else _MOST_EXTRA_WAVES
         is_good = (error <= effort.good_error * level and not is_astray) or extra >= most_extra
         # Chance alone makes a rough emulator seem to gain, so each extra wave must gain more.
         has_converged = extra >= 0 and is_good and gain <= effort.least_gain * (1 + extra) ** 2

@@ -189,6 +189,7 @@ def fit(folder: Path, name: str, truth: str, targets: list, jobs, weights="struc
         "fits": "does not fit" not in results.verdicts[weights],
         "named_alone": {each.split("+")[0] for each in best} == {elongation},
         "additions_needed": len(ranking) > len(rules) and elongation not in best,
+        "rivals_ruled_out": len({*ELONGATIONS} - {elongation, *(r.split("+")[0] for r in best)}),
         "truth_ruled_out": truth in rules and truth not in best,
     }
 
@@ -208,12 +209,10 @@ def advice(folder: Path, truth: str, stands: list[Stand], jobs) -> list[dict]:
     if not cases[0]["named_alone"]:
         again = saved(sizes(more), folder / "simulated-more-means.csv")
         cases.append(fit(folder, "more means", truth, means + again, jobs, "errors"))
-        if asked := given and given.get("advice"):
-            rows = more[["stand", "age", "tree", "whorl"]].copy()
-            for name, whorls in [(asked["quantity"], asked["whorls"]), *asked["also"]]:
-                if name in more:
-                    rows[name] = more[name].where(more["whorl"].isin(whorls or more["whorl"]))
-            advised = saved(rows.dropna(thresh=5), folder / "simulated-advised.csv")
+        if (asked := given and given.get("advice")) and asked["whorls"]:
+            rows = more[more["whorl"].isin(asked["whorls"])]
+            rows = rows[["stand", "age", "tree", "whorl", *OF_WHORLS, *OF_BRANCHES]]
+            advised = saved(rows, folder / "simulated-advised.csv")
             cases.append(fit(folder, "as advised", truth, means + advised, jobs))
     return cases
 

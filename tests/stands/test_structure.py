@@ -1,6 +1,5 @@
 """Whorls and branches as targets. All trees here are simulated."""
 
-import json
 import math
 from dataclasses import replace
 
@@ -220,16 +219,6 @@ def test_advice_names_the_gap_that_the_draws_cannot_close_and_the_trees_that_sho
         advice.sentence(False)
     )
     assert settling.best_advice(asked[:1], {r: d[:, :1] for r, d in drawn.items()}).trees is None
-
-
-def test_advice_adds_other_quantities_that_part_the_rival_which_is_left():
-    names = ("tip_shoot_m", "tip_shoot_m", "branch_length_m", "side_shoot_m", "shoot_m")
-    asked = [settling.Measurement(name, (n + 1, n + 2)) for n, name in enumerate(names)]
-    sizes = {"ebh": [1] * 5, "vigor": [2, 1.9, 1.8, 1, 1.01], "lignum": [1.6, 1.5, 1, 1.5, 1.01]}
-    advice = settling.best_advice(asked, {r: np.tile(v, (4, 1)) * 1.0 for r, v in sizes.items()})
-    assert (advice.quantity, advice.also) == ("tip_shoot_m", [asked[3], asked[2]])
-    stored = settling.Advice(**json.loads(json.dumps(advice._asdict())))
-    assert "columns tip_shoot_m, side_shoot_m and branch_length_m" in stored.sentence(True)
 
 
 @pytest.mark.slow

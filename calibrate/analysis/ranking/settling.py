@@ -15,7 +15,6 @@ _PARTS_OF_CROWN = ((1, 2), (3, 4, 5), (6, 7, 8))  # whorls from the top
 _CLEAR_ERRORS = 3.0  # A gap of so many standard errors shows even in a few stands.
 _LIKENESS = 0.5  # the usual correlation between one tree's whorls
 _FEWEST_TREES, _MOST_TREES = 10, 100
-_COMPANIONS = 2  # Each rule has a parameter for almost any one measurement, but not for three.
 
 
 class Measurement(NamedTuple):
@@ -26,43 +25,31 @@ class Measurement(NamedTuple):
     def names(self) -> list[str]:
         return [f"{self.quantity}[{whorl}]" for whorl in self.whorls] or [self.quantity]
 
-    def __str__(self) -> str:
-        place = f" in whorls {self.whorls[0]} to {self.whorls[-1]}" if self.whorls else ""
-        return f"the {quantity_of(self.quantity).words}{place}" + " from the top" * bool(place)
-
 
 class Advice(NamedTuple):
-    """`gap` is the nearest rival's, as a share. Without `trees`, no number is sure to do.
-
-    `also` has the quantities and whorls that should be measured along with the first.
-    """
+    """`gap` is the nearest rival's, as a share. Without `trees`, no number is sure to do."""
 
     rules: Sequence[str]
     quantity: str
     whorls: Sequence[int]
     gap: float
     trees: int | None
-    also: Sequence[tuple[str, Sequence[int]]] = ()
 
     def sentence(self, has_structure: bool) -> str:
-        first, *others = asked = [
-            Measurement(*each) for each in [(self.quantity, self.whorls), *self.also]
-        ]
-        parts = [f"The fits of {listed(self.rules)} differ most in {first}, by {self.gap:.0%}."]
-        if others:
-            parts.append(
-                f"A rule can bend to one measurement, so also take {listed(map(str, others))}."
-            )
-        if self.trees is None:
-            parts.append("That would help most, though it may not settle it.")
-        else:
-            parts.append(f"About {self.trees} trees, spread over the stands, might settle it.")
-        columns = [*dict.fromkeys(each.quantity for each in asked)]
-        how = f"Use the column{'s' * (len(columns) > 1)} {listed(columns)}"
-        if any(each.whorls for each in asked):
+        what = quantity_of(self.quantity).words
+        how = f"Give it as the column {self.quantity}"
+        if self.whorls:
+            what += f" in whorls {self.whorls[0]} to {self.whorls[-1]} from the top"
             how += f" beside a column {WHORL}"
-            how += f', and set weights = ["{STRUCTURE}"]' * (not has_structure)
-        return " ".join([*parts, how + "."])
+            if not has_structure:
+                how += (
+                    f', and set weights = ["{STRUCTURE}"]. A rule can bend to any one measurement, '
+                    "so also take the other sizes of those whorls, and of two branches in each"
+                )
+        found = f"The fits of {listed(self.rules)} differ most in the {what}, by {self.gap:.0%}."
+        if self.trees is None:
+            return f"{found} Measuring that would help most, though it may not settle it. {how}."
+        return f"{found} About {self.trees} trees, spread over the stands, might settle it. {how}."
 
 
 def measurements(youngest_age: int) -> Iterator[Measurement]:
@@ -87,8 +74,7 @@ def best_advice(asked: Sequence[Measurement], drawn: Mapping[str, Floats]) -> Ad
         bending = np.array([r.var(axis=0, ddof=1) + first.var(axis=0, ddof=1) for r in rivals])
         bending = bending / size**2 + [quantity_of(m.quantity).least_error ** 2 / 4 for m in asked]
     per_tree = np.array([_variance_between_trees(each) for each in asked])
-    by_rival = np.nan_to_num(gaps / np.sqrt(bending + per_tree / _MOST_TREES))
-    clearness = by_rival.min(axis=0)
+    clearness = np.nan_to_num(gaps / np.sqrt(bending + per_tree / _MOST_TREES)).min(axis=0)
     if not clearness.max() > 0:
         return None
     with np.errstate(all="ignore"):
@@ -96,20 +82,7 @@ def best_advice(asked: Sequence[Measurement], drawn: Mapping[str, Floats]) -> Ad
         trees = np.where(clearness >= _CLEAR_ERRORS, per_tree / room, np.inf)
     best = int(trees.argmin() if np.isfinite(trees).any() else clearness.argmax())
     count = max(5 * math.ceil(trees[best] / 5), _FEWEST_TREES) if trees[best] < np.inf else None
-    also = [asked[each] for each in _companions(asked, by_rival, best)]
-    return Advice([*drawn], *asked[best], float(gaps[:, best].min()), count, also)
-
-
-def _companions(asked: Sequence[Measurement], by_rival: Floats, first: int) -> list[int]:
-    """Other quantities of the whorls, which count most against the rivals that are still near."""
-    chosen = [first]
-    for _ in range(_COMPANIONS):
-        taken = {asked[each].quantity for each in chosen}
-        left = [n for n, each in enumerate(asked) if each.whorls and each.quantity not in taken]
-        if left:
-            shown = np.square(by_rival[:, chosen]).sum(axis=1, keepdims=True)
-            chosen.append(left[np.log1p(shown + by_rival[:, left] ** 2).sum(axis=0).argmax()])
-    return chosen[1:]
+    return Advice([*drawn], *asked[best], float(gaps[:, best].min()), count)
 
 
 def _variance_between_trees(measurement: Measurement) -> float:
