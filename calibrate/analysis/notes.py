@@ -29,10 +29,10 @@ def notes_on_run(run: Run, found: Sequence[Replicate]) -> Iterator[Note]:
         yield Note(
             UNFINISHED, f"the run is unfinished: {finished} of {planned} searches have ended"
         )
-    if count := sum(target.simulated for target in study.targets):
-        yield Note(
-            SIMULATED, f"{count} of {len(study.targets)} targets are simulated, not measured"
-        )
+    of_trees = {target.stand for target in study.targets if target.tree}
+    given = [each for each in study.targets if each.tree or each.stand not in of_trees - {""}]
+    if count := sum(target.simulated for target in given):
+        yield Note(SIMULATED, f"{count} of {len(given)} targets are simulated, not measured")
     yield from study.notes
     if finished == planned and not all(row["rescored"] for row in rows):
         yield Note(
