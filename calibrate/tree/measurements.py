@@ -58,8 +58,8 @@ def length_share(tree: Segments, *, by_longest_path: bool = False) -> Floats:
 def along_longest_paths(tree: Segments) -> Segments:
     """The tree with the orders that a scan would give it, which cannot tell a tip from a side."""
     columns = {field.name: getattr(tree, field.name) for field in fields(Segments)}
-    order = _longest_path_orders(tree.parent, tree.order, tree.length_m)
-    return Segments(**columns | {"order": order})
+    columns["order"] = _longest_path_orders(tree.parent, tree.order, tree.length_m)
+    return Segments(**columns)
 
 
 @kernel
