@@ -25,9 +25,9 @@ _SLOW_YEARS = 3  # A count allows at most so many for a slow start; a wider gap 
 _PACE_SHOOTS = 3  # So many above the lowest whorl show a tree's pace.
 # Seedlings differ less than older trees do. Simulated pines were aged best with 0.5 to 0.7.
 _PACE_EXPONENT = 0.6
-_DEEPER_SHARE = (
-    0.5  # A tree that hides under this share of another's years shows how that one grew.
-)
+# A tree that hides under this share of another's years shows how that one grew. Simulated pines
+# were aged best with 0.8 to 1.
+_DEEPER_SHARE = 0.8
 _LIFTED = {HEIGHT, CROWN_BASE}
 
 
@@ -86,7 +86,10 @@ def _at_whole_age(target: Target, whorls_m: Floats, years: float) -> Target:
 
 
 def _whorls_m(tree: Tree) -> Floats:
-    return find_whorls(tree).whorl_height_m[::-1]
+    """From the lowest up, but only above any gap in the lower half, where shoots shorten fast."""
+    whorls = find_whorls(tree)
+    heights_m, seen = whorls.whorl_height_m[::-1], whorls.seen[::-1]
+    return heights_m[np.flatnonzero(~seen[: len(seen) // 2]).max(initial=-1) + 1 :]
 
 
 def _cohort(target: Target) -> tuple[str, int]:

@@ -51,6 +51,9 @@ _WIDEST_FACTOR = 2.5  # What a scan changes by more than this, it does not show.
 _UNSURE_SHARE = 0.5  # of a correction, since a stand-in is not the real tree
 # So much of the scatter between scans of unlike trees is due to their form, and stays in a mean.
 _OF_FORM_SHARE = 0.6
+# A scan that is so many standard deviations from three or more others, and by such a share, has
+# lost or gained a whorl. Such slips show in the spread of a stand's trees, and are no bias.
+_SLIP_DEVIATIONS, _SLIP_SHARE, _FEWEST_OTHERS = 4.0, 0.2, 3
 _UNCHECKED_ERROR = 0.25  # as a share, where no stand-in shows what a scan does
 _NOTABLE_SHARE = 0.15
 _ONLY_WIDENED = (HEIGHT, CROWN_BASE)  # They place the rest, and a scan seldom misses them.
@@ -106,13 +109,25 @@ def _file_of(target: Target) -> str:
 def biases_of(pairs: Sequence[_Pair]) -> dict[_Part, Bias]:
     rows = pd.DataFrame(
         [
-            (_part_of(name), name, number, true[name] + 1e-9, seen[name] + 1e-9)
+            (_part_of(name), name, number, true[name] + rest, seen[name] + rest)
             for number, (true, seen) in enumerate(pairs)
             for name in sorted(true.keys() & seen.keys())
+            # A crown base may be on the ground, so its error is a share of the tree's height.
+            for rest in [true[HEIGHT] - true[name] if name == CROWN_BASE else 1e-9]
         ],
         columns=["part", "name", "tree", "true", "seen"],
     )
-    return {part: _bias_of(part[0], own) for part, own in rows.groupby("part")}
+    return {part: _bias_of(part[0], _without_slip(own)) for part, own in rows.groupby("part")}
+
+
+def _without_slip(rows: pd.DataFrame) -> pd.DataFrame:
+    trees = rows.groupby("tree")[["true", "seen"]].sum()
+    misses = np.log(trees["true"] / trees["seen"])
+    oddest = (misses - misses.median()).abs().idxmax()
+    others = misses.drop(oddest)
+    usual = max(_SLIP_DEVIATIONS * others.std(), _SLIP_SHARE)
+    is_slip = len(others) >= _FEWEST_OTHERS and abs(misses[oddest] - others.mean()) > usual
+    return rows[rows["tree"] != oddest] if is_slip else rows
 
 
 def _bias_of(quantity: str, rows: pd.DataFrame) -> Bias:

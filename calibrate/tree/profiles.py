@@ -20,6 +20,8 @@ OF_BRANCHES = (
 )
 DEPTH_UNIT = " m"  # A position that ends so is a distance below the top, and not a whorl's number.
 CROWN_LAYERS = 4
+# The layers end above this share of the needles, or one low twig would move them all.
+_STRAY_NEEDLES = 0.02
 _ORDERS = (2, 3, 4)  # The last stands for all that are higher too.
 
 
@@ -83,8 +85,9 @@ def needle_shares(tree: Segments) -> dict[str, float]:
     if not measurements.has_needles(tree):
         return {}
     points = crown.crown_points(tree, np.nan_to_num(tree.needle_area_m2))
-    top_m, base_m = measurements.height_m(tree), measurements.crown_base_m(tree) or 0.0
-    depth = (top_m - points.position_m[:, 2]) / max(top_m - base_m, 1e-9)
+    top_m, heights_m = measurements.height_m(tree), points.position_m[:, 2]
+    base_m = np.quantile(heights_m, _STRAY_NEEDLES, weights=points.weight, method="inverted_cdf")
+    depth = (top_m - heights_m) / max(top_m - base_m, 1e-9)
     layer = np.clip(depth * CROWN_LAYERS, 0, CROWN_LAYERS - 1).astype(int)
     shares = np.bincount(layer, points.weight, CROWN_LAYERS) / points.weight.sum()
     return {str(number): share for number, share in enumerate(shares.tolist(), 1)}

@@ -263,6 +263,21 @@ def test_whorls_that_a_scan_changes_unequally_get_the_wider_error():
     assert biases_of(pairs)["branch_length_m", "4"] == pytest.approx((1, 0.2))
 
 
+def test_one_miscounted_scan_neither_moves_a_correction_nor_widens_it():
+    def bias(*seen):
+        pairs = [({"shoot_m[2]": 1.0}, {"shoot_m[2]": each}) for each in seen]
+        return biases_of(pairs)["shoot_m", "1"]
+
+    usual = 0.98, 1.0, 1.02, 0.99, 1.01
+    assert bias(*usual, 1.8) == pytest.approx(bias(*usual))
+    assert bias(*usual, 1.8, 1.7).error > 0.1 and bias(1.0, 1.0, 1.8).error > 0.1
+
+
+def test_a_scans_error_in_the_crown_base_is_a_share_of_the_height():
+    pairs = [({"height_m": 6.0, "crown_base_m": 0.3}, {"height_m": 6.0, "crown_base_m": 0.6})] * 2
+    assert biases_of(pairs)["crown_base_m", ""] == pytest.approx((1, 0.3 / 6), rel=0.05)
+
+
 def test_more_stand_ins_do_not_average_away_what_depends_on_a_crowns_form():
     pairs = [({"tip_shoot_m[2]": 1.0}, {"tip_shoot_m[2]": k}) for k in (0.8, 1.2) * 200]
     assert biases_of(pairs)["tip_shoot_m", "1"].error > 0.1
