@@ -70,8 +70,8 @@ def test_the_luck_of_the_sample_seldom_rules_out_an_equal_and_is_covered(stands)
     assert np.mean(kept) >= 0.93 and 0.9 <= np.mean(covered) <= 0.975
 
 
-@pytest.mark.parametrize("likeness", [0.0, 0.3])
-def test_stands_of_many_measurements_seldom_name_one_of_two_equals(likeness):
+@pytest.mark.parametrize("likeness, unevenness", [(0.0, 0.0), (0.3, 0.0), (0.0, 0.8)])
+def test_stands_of_many_measurements_seldom_name_one_of_two_equals(likeness, unevenness):
     """Both rules are as far from the truth. A stand's misses go together, and differ in size."""
     random, stands, facts, named = np.random.default_rng(7), 6, 36, []
     for _ in range(300):
@@ -79,7 +79,9 @@ def test_stands_of_many_measurements_seldom_name_one_of_two_equals(likeness):
             1 - likeness
         ) ** 0.5 * random.normal(size=(3, stands, facts))
         noise *= random.uniform(0.6, 1.4, (stands, 1))
-        misses = np.array([(noise + 0.5 * own / own.std()).ravel() for own in faults])
+        sizes = random.lognormal(0, unevenness, (2, stands, 1)) if unevenness else np.ones(2)
+        faults = [0.5 * size * own / own.std() for size, own in zip(sizes, faults, strict=True)]
+        misses = np.array([(noise + own).ravel() for own in faults])
         units = np.arange(stands).repeat(facts)
         evidence = replace(of_units(misses), unit_of_residual=units, facts_per_unit=facts)
         named.append(not evidence.among_best().all())

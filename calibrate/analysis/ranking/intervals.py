@@ -102,10 +102,11 @@ class Evidence:
         shares = np.bincount(units, best**2) / (self.loss[0] + self.exact_loss)
         shared = -np.log1p(-np.minimum(shares, _LARGEST_SHARE))
         on_gaps = np.array([np.bincount(units, 2 * (own - best) * best) for own in self.residuals])
-        # With many facts each, the units' shares are near to normal. What they have in common is
-        # then part of the gap, and not of its error.
+        # With many facts each, the units' own gaps are near to normal. How those vary is then the
+        # error of their sum, as in a paired t-test.
         normality = max(1 - _ALIKE_MISSES / self.facts_per_unit, 0)
-        on_gaps -= normality * on_gaps.mean(axis=1, keepdims=True)
+        gaps = np.array([np.bincount(units, own**2 - best**2) for own in self.residuals])
+        on_gaps += normality * (gaps - gaps.mean(axis=1, keepdims=True) - on_gaps)
         shifts = (shared - shared.mean() + on_gaps / means[:, None]) / (1 - 1 / count) ** 0.5
         normal = random.multivariate_normal(
             np.zeros(len(shifts)), shifts @ shifts.T, _DRAWS, check_valid="ignore", method="eigh"
