@@ -74,7 +74,7 @@ def test_the_luck_of_the_sample_seldom_rules_out_an_equal_and_is_covered(stands)
 def test_stands_of_many_measurements_seldom_name_one_of_two_equals(likeness, unevenness):
     """Both rules are as far from the truth. A stand's misses go together, and differ in size."""
     random, stands, facts, named = np.random.default_rng(7), 6, 36, []
-    for _ in range(300):
+    for _ in range(1000):
         noise, *faults = likeness**0.5 * random.normal(size=(3, stands, 1)) + (
             1 - likeness
         ) ** 0.5 * random.normal(size=(3, stands, facts))
@@ -86,6 +86,16 @@ def test_stands_of_many_measurements_seldom_name_one_of_two_equals(likeness, une
         evidence = replace(of_units(misses), unit_of_residual=units, facts_per_unit=facts)
         named.append(not evidence.among_best().all())
     assert np.mean(named) <= 0.06
+
+
+def test_a_rival_that_is_behind_in_every_stand_is_not_excused_by_failing_in_one():
+    def kept(factors):
+        misses = np.array([np.ones(6 * 36), np.repeat(factors, 36) ** 0.5])
+        units = np.arange(6).repeat(36)
+        return replace(of_units(misses), unit_of_residual=units, facts_per_unit=36).among_best()
+
+    assert kept([8, 4, 2, 2, 2, 2.5]).tolist() == [True, False]
+    assert kept([8, 1, 1, 1, 1, 1]).all()
 
 
 def test_many_stands_do_not_outweigh_an_error_that_they_share():

@@ -84,6 +84,28 @@ class Evidence:
         normal = np.random.default_rng(3).standard_normal((_DRAWS, len(on_gaps)))
         return normal @ on_gaps / self._mean_losses
 
+    @property
+    def _normality(self) -> float:
+        """Near 1 where units have so many facts that their log losses suit a paired t-test."""
+        return max(1 - _ALIKE_MISSES / self.facts_per_unit, 0)
+
+    @cached_property
+    def _unit_levels(self) -> tuple[Floats, Floats]:
+        """A row of the units' log losses for each combination, and their shares of the misses."""
+        assert self.residuals is not None and self.unit_of_residual is not None
+        _, units, counts = np.unique(self.unit_of_residual, return_inverse=True, return_counts=True)
+        sizes = counts / counts.sum()
+        losses = np.array([np.bincount(units, own**2) for own in self.residuals]) / sizes
+        return np.log(losses + self.exact_loss), sizes
+
+    @cached_property
+    def _unevenness(self) -> Floats:
+        """The part of each log loss that comes from a few bad units, which pairing does not see."""
+        if self.residuals is None or self.unit_of_residual is None or self.noise is not None:
+            return np.zeros(len(self.loss))
+        levels, sizes = self._unit_levels
+        return self._normality * (self.level - levels @ sizes)
+
     @cached_property
     def sample_errors(self) -> Floats:
         """Each unit's deviation from the best fit is drawn anew, for all combinations at once.
@@ -102,12 +124,11 @@ class Evidence:
         shares = np.bincount(units, best**2) / (self.loss[0] + self.exact_loss)
         shared = -np.log1p(-np.minimum(shares, _LARGEST_SHARE))
         on_gaps = np.array([np.bincount(units, 2 * (own - best) * best) for own in self.residuals])
-        # With many facts each, the units' own gaps are near to normal. How those vary is then the
-        # error of their sum, as in a paired t-test.
-        normality = max(1 - _ALIKE_MISSES / self.facts_per_unit, 0)
-        gaps = np.array([np.bincount(units, own**2 - best**2) for own in self.residuals])
-        on_gaps += normality * (gaps - gaps.mean(axis=1, keepdims=True) - on_gaps)
-        shifts = (shared - shared.mean() + on_gaps / means[:, None]) / (1 - 1 / count) ** 0.5
+        normality, (levels, sizes) = self._normality, self._unit_levels
+        paired = levels - levels[0]
+        paired = (paired - (paired @ sizes)[:, None]) * sizes
+        on_gaps = normality * paired + (1 - normality) * on_gaps / means[:, None]
+        shifts = (shared - shared.mean() + on_gaps) / (1 - 1 / count) ** 0.5
         normal = random.multivariate_normal(
             np.zeros(len(shifts)), shifts @ shifts.T, _DRAWS, check_valid="ignore", method="eigh"
         )
@@ -178,8 +199,9 @@ class Evidence:
         return kept
 
     def _leads_over(self, row: int, levels: Floats) -> Floats:
-        """How far each rival is ahead, once it has paid for any parameters that it has more."""
+        """How far each rival is ahead in the usual unit too, having paid for extra parameters."""
         leads = levels[:, [row]] - levels - (self.allowance - self.allowance[row]).clip(0)
+        leads -= (self._unevenness[row] - self._unevenness).clip(0)
         return np.where(self.living, leads, -np.inf)
 
 
