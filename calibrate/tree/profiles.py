@@ -87,7 +87,7 @@ def needle_shares(tree: Segments) -> dict[str, float]:
     points = crown.crown_points(tree, np.nan_to_num(tree.needle_area_m2))
     top_m, heights_m = measurements.height_m(tree), points.position_m[:, 2]
     base_m = np.quantile(heights_m, _STRAY_NEEDLES, weights=points.weight, method="inverted_cdf")
-    depth = (top_m - heights_m) / max(top_m - base_m, 1e-9)
+    depth = (top_m - heights_m) / max(top_m - float(base_m), 1e-9)
     layer = np.clip(depth * CROWN_LAYERS, 0, CROWN_LAYERS - 1).astype(int)
     shares = np.bincount(layer, points.weight, CROWN_LAYERS) / points.weight.sum()
     return {str(number): share for number, share in enumerate(shares.tolist(), 1)}

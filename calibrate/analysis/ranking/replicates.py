@@ -163,9 +163,8 @@ def _mean(run: Run, best: Best, scores: Sequence[Score]) -> Scored:
         None if any(each is None for each in own) else np.array(own).mean(axis=0)
         for own in ([score.residuals for score in scores], [score.simulated for score in scores])
     )
-    if (
-        STRUCTURE in by_term and residuals is not None
-    ):  # A fit is not charged for its trees' chance.
+    if STRUCTURE in by_term and residuals is not None:
+        # A fit is not charged for its trees' chance.
         terms = np.bincount(run.study.loss.term_numbers(by_term), residuals**2, len(terms))
     losses = [weights @ score.terms for score in scores]
     error = float(np.std(losses, ddof=1)) / len(losses) ** 0.5 if len(losses) > 1 else 0.0
