@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import calibrate
+from calibrate.experiment.model_ages import _whorls_m
 from calibrate.tree.whorls import find_whorls
 
 AGES = ("whorl_age_low", "whorl_age", "whorl_age_high")
@@ -92,6 +93,14 @@ def test_a_missed_whorl_is_inferred_and_a_stray_twig_is_no_year(seed):
     assert table["whorl_height_m"].to_numpy() == pytest.approx(true_m, abs=0.1)
     assert np.flatnonzero(~table["seen"]).tolist() == [missed]
     assert table["branches"].sum() == len(joints_m)
+
+
+@pytest.mark.parametrize(("missed", "lowest"), [([], 0), ([3], 4), ([11], 0)])
+def test_a_models_age_is_read_only_above_a_gap_in_the_lower_whorls(missed, lowest):
+    *true_m, top_m = 2 + 0.45 * np.arange(16)
+    scatter_m = np.random.default_rng(0).normal(0, 0.015, 4 * (15 - len(missed)))
+    tree = pole_with_limbs(np.repeat(np.delete(true_m, missed), 4) + scatter_m, top_m)
+    assert _whorls_m(tree) == pytest.approx(true_m[lowest:], abs=0.1)
 
 
 @pytest.mark.parametrize("count", [0, 1, 5, 20, 60, 200])
