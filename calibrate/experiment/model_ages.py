@@ -60,11 +60,13 @@ def at_model_ages(
         for t in targets
     ]
     moved = sorted({(age, round(own)) for (_, age), own in years.items() if round(own) != age})
+    if not moved:
+        return aged, []
     sentence = (
         "the model's seedlings start at another pace than real ones, so a tree whose whorls show "
         + listed(f"{age} years is compared at {used}" for age, used in moved)
     )
-    return aged, [Note("scans-aged", sentence)] * bool(moved)
+    return aged, [Note("scans-aged", sentence)]
 
 
 def hidden_years(whorls_m: Floats, curves: Sequence[Curve]) -> float | None:

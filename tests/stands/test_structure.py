@@ -308,6 +308,7 @@ def test_a_stand_is_compared_at_one_age_and_only_if_that_came_from_its_whorls(pi
     ]
     aged, (note,) = at_model_ages(targets, [*targets[:2], targets[3]], [pine])
     assert [each.age - years for each in aged] == [0, 0, 2, 6] and note.code == "scans-aged"
+    assert at_model_ages(targets, [], [pine]) == (targets, [])
 
 
 def test_a_tree_between_two_ages_is_lifted_by_the_part_of_a_shoot():
