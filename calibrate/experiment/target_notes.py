@@ -60,9 +60,8 @@ def _on_errors(study: Study) -> Iterator[Note]:
     if assumed := dict.fromkeys(split_position(cell.name)[0] for cell in cells):
         yield Note(
             "error-assumed",
-            f"the sampling error of {', '.join(assumed)} is unknown, so the weights '{ERRORS}' "
-            "assume a usual one, and their loss has no natural scale; give single trees, or both "
-            "columns n and NAME_sd",
+            f"the sampling error of {', '.join(assumed)} is unknown, so a usual one is assumed, "
+            "and the loss has no natural scale; give single trees, or both columns n and NAME_sd",
         )
     if mixed := [t.stand for t in study.targets if _has_unweighed_needles(t)]:
         yield Note(

@@ -72,3 +72,16 @@ def test_a_scanned_plot_is_one_stand_of_one_age(folder, tmp_path):
     calibrate.scan_tree(trees, out=tmp_path / "plot.laz", spacing_m=3, step_deg=0.25, ground=True)
     ages = [target.age for target in loaded(tmp_path, {"file": "plot.laz"}).targets]
     assert len(ages) == 4 and len(set(ages)) == 1 and 10 <= ages[0] <= 13
+
+
+@pytest.mark.parametrize("age", ['"from-whorls"', "7"])
+def test_a_misfit_is_told_with_the_doubt_about_an_age_from_whorls(folder, tmp_path, age):
+    (tmp_path / "fit.toml").write_text(
+        f"rules = 'lignum'\ntargets = [{{ file = '{folder / 'pine7.csv'}', age = {age} }}]\n"
+        "loss.weights = 'errors'\nparameters.free = ['bud_knee']\n"
+        "parameters.fixed = { light_use_efficiency = 0.0004 }\n"
+        "search = { method = 'gauss-newton', evaluations = 20 }"
+    )
+    results = calibrate.run(tmp_path / "fit.toml", tmp_path / "run", jobs=1, report=False)
+    assert "does not fit" in results.verdicts["errors"]
+    assert ("may be a year off" in results.verdicts["errors"]) == (age != "7")

@@ -11,6 +11,7 @@ import tomli_w
 import calibrate
 from calibrate import InputError
 from calibrate.analysis.fit.crown import worst_misfit
+from calibrate.analysis.fit.misfit import _leans
 from calibrate.analysis.ranking import settling
 from calibrate.analysis.ranking.baskets import basket_sentences, basket_table
 from calibrate.experiment.model_ages import Curve, _at_whole_age, at_model_ages, hidden_years
@@ -203,6 +204,15 @@ def test_the_worst_misfit_is_named_with_its_whorls():
     assert not worst_misfit(means.assign(usual_error=0.3))
     of_many_stands = pd.concat([means.assign(usual_error=0.3)] * 9)
     assert worst_misfit(of_many_stands) and not worst_misfit(of_many_stands.assign(scan_error=0.29))
+
+
+def test_what_a_scanner_may_get_wrong_in_all_stands_alike_is_no_bias_of_the_model():
+    means = pd.DataFrame({"measurement": "dbh_cm", "fitted": [1.11, 1.13] * 15, "measured": 1.0})
+    means = means.assign(size=1.0, sampling_error=0.1, scan_error=0.0)
+    assert _leans(means, 0.01) == pytest.approx(0.12)
+    assert not _leans(means.assign(scan_error=0.08), 0.01)
+    assert _leans(means.assign(scan_error=0.08, measurement=range(30)), 0.01)
+    assert _leans(means.assign(scan_error=0.08, fitted=means["fitted"] + 0.2), 0.01)
 
 
 def test_advice_names_the_gap_that_the_draws_cannot_close_and_the_trees_that_show_it():

@@ -12,6 +12,7 @@ from calibrate.analysis.fit.crown import of_structure, worst_misfit
 from calibrate.errors import InputError
 from calibrate.experiment.space import Space
 from calibrate.experiment.study import Study
+from calibrate.loss.targets import FROM_WHORLS
 from calibrate.models.protocol import DENSITY_PARAMETER
 from calibrate.tree.quantities import HEIGHT, plain_name
 from calibrate.words import listed
@@ -27,6 +28,7 @@ AT_BOUND_SHARE = 0.01  # of a parameter's range
 _MOST_SUGGESTED = 4
 # One stand is named if it makes this share of the squared misses. Of two, one always would.
 _MOST_SHARE, _FEWEST_STANDS = 0.5, 3
+_ON_AGES = "An age that is read from whorls may be a year off, which alone can cause a mild misfit."
 
 
 class Judgement(NamedTuple):
@@ -70,6 +72,7 @@ def judge(
             found,
             worst_misfit(known),
             _odd_stand(known),
+            _ON_AGES * any(entry.age == FROM_WHORLS for entry in study.settings.targets),
             _advice(study, rules, values, spoiled),
         ]
         return Judgement(" ".join(filter(None, sentences)), False)
@@ -112,11 +115,18 @@ def _leans(means: pd.DataFrame, risk: float) -> float:
         return 0.0
     if len(in_errors) == len(means):
         # Samples cannot agree better than their errors allow, whatever a few of them suggest.
-        least = max(_LEAST_BIAS_IN_ERRORS, special.ndtri(1 - risk / 2) / len(means) ** 0.5)
+        least = max(_LEAST_BIAS_IN_ERRORS, special.ndtri(1 - risk / 2) * _error_of_mean(means))
         if abs(in_errors.mean()) < least:
             return 0.0
     is_regular = abs(shares.mean()) >= special.stdtrit(len(means) - 1, 1 - risk / 2) * shares.sem()
     return float(shares.mean()) * is_regular
+
+
+def _error_of_mean(means: pd.DataFrame) -> float:
+    """That of the mean miss, in sampling errors. A scanner errs alike in all of one measurement."""
+    of_scan = means["scan_error"] / means["sampling_error"]
+    shared = of_scan.groupby(means["measurement"]).sum()
+    return float(np.sqrt((1 - of_scan**2).sum() + (shared**2).sum()) / len(means))
 
 
 def _all_to_one_side(means: pd.DataFrame) -> Iterator[str]:
