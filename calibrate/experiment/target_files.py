@@ -68,6 +68,7 @@ def load_targets(
     allometries = [_allometry(e, beside(folder, e.file), specific_needle_area) for e in entries]
     loaded, found = Loaded(), {}
     shown: dict[int, Age] = {}
+    unaged: dict[int, Path] = {}
     for number in sorted(range(len(entries)), key=lambda number: kinds[number] == SCAN):
         entry, path = entries[number], beside(folder, entries[number].file)
         allometry = allometries[number]
@@ -99,15 +100,22 @@ def load_targets(
                 by_longest_path=entry.orders != "given" if entry.orders else kinds[number] == SCAN,
             )
             targets, whorl_age = [target], whorl_ages.common_age([tree] * (HEIGHT not in wrong))
+        if entry.age == FROM_WHORLS and entry.stand and not whorl_age:
+            found[number], unaged[number] = targets, path  # The rest of its stand may show one.
+            continue
         age = _age(entry, path, tree, whorl_age)
         found[number] = [replace(target, age=age) for target in targets]
         shown |= {number: whorl_age} if whorl_age else {}
-    for number, age in whorl_ages.stand_ages(entries, shown).items():
+    settled = whorl_ages.stand_ages(entries, shown)
+    for number in sorted(unaged.keys() - settled.keys()):
+        whorl_ages.require_age(None, unaged[number])
+    for number, age in settled.items():
         found[number] = [replace(target, age=age) for target in found[number]]
-    for number in sorted(shown):
-        for note in whorl_ages.notes_on_age(entries[number], shown[number], found[number][0].age):
+    for number in sorted({*shown, *unaged}):
+        used = found[number][0].age
+        for note in whorl_ages.notes_on_age(entries[number], shown.get(number), used):
             loaded.notes.append(note)
-            if note.code == whorl_ages.AGE_OUTSIDE:
+            if note.code in (whorl_ages.AGE_OUTSIDE, whorl_ages.AGE_OF_STAND):
                 warn(note)
     for number in sorted(found):
         entry = entries[number]

@@ -14,17 +14,17 @@ from calibrate.tree.age import Age
 from calibrate.tree.table import Tree
 from calibrate.tree.whorls import find_whorls
 
-AGE_OUTSIDE = "age-outside-whorls"
+AGE_OUTSIDE, AGE_OF_STAND = "age-outside-whorls", "age-of-stand"
 # Trees of one age share their slow start, so their counts differ by less than their ranges allow.
 _APART_YEARS, _APART_SHARE = 2, 0.1
 _AGREEING_SHARE = 0.6  # of a stand's trees; one in three may be miscounted, but not one in two
-_LEAST_AGED_SHARE = 0.25  # of a plot's trees; fewer may be a few odd ones
+_LEAST_AGED_SHARE = 0.25  # of a plot's or a stand's trees; fewer may be a few odd ones
 
 
 def common_age(trees: Sequence[Tree]) -> Age | None:
     """That of one tree, or of an even-aged stand. None if too few of them show their whorls."""
     ages = [age for tree in trees if (age := find_whorls(tree).age)]
-    return _median(ages) if len(ages) >= max(_LEAST_AGED_SHARE * len(trees), 1) else None
+    return _median(ages) if _are_enough(len(ages), len(trees)) else None
 
 
 def require_age(age: Age | None, path: Path) -> int:
@@ -40,7 +40,8 @@ def stand_ages(entries: Sequence[TargetEntry], ages: Mapping[int, Age]) -> dict[
     """One age for the entries of each stand that are aged by their whorls, by their numbers.
 
     Counts differ by a year or two among trees of one age, which must not pass for several visits.
-    They are kept apart if many are far from the median, or if one tree is there twice.
+    They are kept apart if many are far from the median, or if one tree is there twice. An entry
+    that shows no whorls has no part in `ages`, and gets the age of the others.
     """
     stands = defaultdict(list)
     for number, entry in enumerate(entries):
@@ -48,7 +49,9 @@ def stand_ages(entries: Sequence[TargetEntry], ages: Mapping[int, Age]) -> dict[
             stands[entry.stand].append(number)
     settled: dict[int, int] = {}
     for numbers in stands.values():
-        own = [ages[number] for number in numbers]
+        own = [ages[number] for number in numbers if number in ages]
+        if not _are_enough(len(own), len(numbers)):
+            continue
         names = [entries[number].tree for number in numbers if entries[number].tree]
         years = _median(own).years
         agreeing = sum(abs(a.years - years) <= _APART_YEARS + _APART_SHARE * years for a in own)
@@ -57,9 +60,13 @@ def stand_ages(entries: Sequence[TargetEntry], ages: Mapping[int, Age]) -> dict[
     return settled
 
 
-def notes_on_age(entry: TargetEntry, age: Age, used: int | None) -> Iterator[Note]:
+def notes_on_age(entry: TargetEntry, age: Age | None, used: int | None) -> Iterator[Note]:
     name, shown = Path(entry.file).name, f"its whorls show an age of {age}"
-    if entry.age == FROM_WHORLS:
+    if age is None:
+        if entry.age == FROM_WHORLS:
+            lent = f"it shows no yearly whorls, so it is fitted at the age of its stand, {used}"
+            yield Note(AGE_OF_STAND, lent, name)
+    elif entry.age == FROM_WHORLS:
         shared = f", and it is fitted at that of its stand, {used}" * (used != age.years)
         yield Note("age-from-whorls", shown + shared, name)
     elif used is None:
@@ -87,6 +94,10 @@ def note_on_fitted_ages(targets: Sequence[Target], met_at: Mapping[int, int]) ->
         f'The fit grows at the wrong pace; use age = "{FROM_WHORLS}"',
         label,
     )
+
+
+def _are_enough(aged: int, trees: int) -> bool:
+    return aged >= max(_LEAST_AGED_SHARE * trees, 1)
 
 
 def _median(ages: Sequence[Age]) -> Age:

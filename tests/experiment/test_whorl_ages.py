@@ -46,6 +46,22 @@ def test_what_has_no_whorls_is_refused(folder, file, cause):
         loaded(folder, {"file": file})
 
 
+def test_a_tree_that_shows_no_whorls_takes_the_age_of_its_stand(folder):
+    entries = ({"file": f"{name}.csv", "stand": "A"} for name in ("beech", "pine16"))
+    with pytest.warns(calibrate.InputWarning, match="beech.csv.*the age of its stand"):
+        ages = [target.age for target in loaded(folder, *entries).targets]
+    assert ages == [calibrate.measure(folder / "pine16.csv")["whorl_age"]] * 2
+
+
+@pytest.mark.parametrize(
+    "stand", [["beech"], ["beech", "pine6", "pine16"], ["beech"] * 4 + ["pine16"]]
+)
+def test_a_stand_without_one_clear_age_lends_none(folder, stand):
+    entries = [{"file": f"{name}.csv", "stand": "A"} for name in stand]
+    with pytest.raises(calibrate.InputError, match=r"beech\.csv: shows no yearly"):
+        loaded(folder, {"file": "pine7.csv", "stand": "B"}, *entries)
+
+
 def test_only_a_stated_age_outside_the_range_gets_a_warning(folder):
     assert not loaded(folder, {"file": "pine16.csv", "age": 16}).notes
     with pytest.warns(calibrate.InputWarning, match="given as 40"):
