@@ -63,9 +63,8 @@ def stand_ages(entries: Sequence[TargetEntry], ages: Mapping[int, Age]) -> dict[
 def notes_on_age(entry: TargetEntry, age: Age | None, used: int | None) -> Iterator[Note]:
     name, shown = Path(entry.file).name, f"its whorls show an age of {age}"
     if age is None:
-        if entry.age == FROM_WHORLS:
-            lent = f"it shows no yearly whorls, so it is fitted at the age of its stand, {used}"
-            yield Note(AGE_OF_STAND, lent, name)
+        lent = f"it shows no yearly whorls, so it is fitted at the age of its stand, {used}"
+        yield Note(AGE_OF_STAND, lent, name)
     elif entry.age == FROM_WHORLS:
         shared = f", and it is fitted at that of its stand, {used}" * (used != age.years)
         yield Note("age-from-whorls", shown + shared, name)
